@@ -1,0 +1,39 @@
+"""Builds the built-in robots' kernels, and installs templates/ and generated/ in the package."""
+
+import os
+import runpy
+from pathlib import Path
+
+import numpy
+from setuptools import Extension, find_packages, setup
+
+FLAGS = runpy.run_path("symcal/compiler/flags.py")["FLAGS"]
+ROBOTS = sorted(path.parent for path in Path("generated").glob("*/robot.json"))
+
+setup(
+    packages=[
+        *find_packages(include=["symcal", "symcal.*"]),
+        "symcal.templates",
+        "symcal.generated",
+        *(f"symcal.generated.{robot.name}" for robot in ROBOTS),
+    ],
+    package_dir={
+        "symcal": "symcal",
+        "symcal.templates": "templates",
+        "symcal.generated": "generated",
+    },
+    package_data={"": ["py.typed", "*.j2", "*.css", "robot.json"]},
+    include_package_data=False,
+    ext_modules=[
+        Extension(
+            f"symcal.generated.{robot.name}._kernels",
+            [(robot / source).as_posix() for source in ("_kernels.pyx", "driver.c")],
+            depends=[header.as_posix() for header in robot.glob("*.h")],
+            include_dirs=[robot.as_posix(), numpy.get_include()],
+            extra_compile_args=FLAGS,
+            optional=True,  # without a C compiler, the NumPy back end takes over
+        )
+        for robot in ROBOTS
+    ],
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

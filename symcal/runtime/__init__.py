@@ -1,0 +1,1 @@
+"""Turns kernels into a calibrator. Needs NumPy and SciPy alone."""

@@ -1,0 +1,50 @@
+"""Array types, and the checks that turn a user's argument into one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from symcal.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def as_floats(given: Any, what: str) -> Floats:
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError
+        return np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be an array of real numbers") from None
+
+
+def as_table(given: ArrayLike, columns: tuple[str, ...], what: str) -> Floats:
+    """`given` with one row per pose. A plain list does for a single column."""
+    table = as_floats(given, what)
+    if table.ndim == 1 and len(columns) == 1:
+        table = table[:, None]
+    if table.ndim != 2 or table.shape[1] != len(columns):
+        raise InputError(
+            f"{what} has shape {table.shape}; expected (n, {len(columns)}), "
+            f"one column for each of {', '.join(columns)}"
+        )
+    return table
+
+
+def require_finite(table: Floats, columns: tuple[str, ...], what: str) -> None:
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise InputError(
+            f"{what}: {columns[column]} is {table[row, column]} in row {row} (counting from 0); "
+            "mend or drop that row"
+        )
+
+
+def triangle(matrix: Floats) -> Floats:
+    """The R of a QR factorisation: the same inner products of columns, in far fewer rows."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -1,0 +1,104 @@
+"""A Denavit-Hartenberg table as plain data, and the table of any serial robot's joint axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from symcal.runtime.arrays import Floats
+from symcal.runtime.rotations import matrix_from_vector, transform
+
+Convention = Literal["dh", "mdh"]
+JointType = Literal["revolute", "prismatic", "fixed"]
+NEARLY_PARALLEL = 0.1  # the sine of the angle between two axes, below which DH is near singular
+
+
+@dataclass(frozen=True)
+class Link:
+    """One row, in SI. The joint's value adds to `theta` (revolute) or to `d` (prismatic).
+
+    Standard: Rz(theta) Tz(d) Tx(a) Rx(alpha) Ry(beta). Modified: Tx(a) Rx(alpha) Ry(beta)
+    Rz(theta) Tz(d). `name`, `lower` and `upper` are the joint's.
+    """
+
+    theta: float = 0.0
+    d: float = 0.0
+    a: float = 0.0
+    alpha: float = 0.0
+    beta: float = 0.0
+    type: JointType = "revolute"
+    name: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    def matrix(self, convention: Convention = "dh", q: float = 0.0) -> Floats:
+        theta = self.theta + q * (self.type == "revolute")
+        along = transform(
+            matrix_from_vector([0, 0, theta]), (0, 0, self.d + q * (self.type == "prismatic"))
+        )
+        tilt = matrix_from_vector([self.alpha, 0, 0]) @ matrix_from_vector([0, self.beta, 0])
+        across = transform(tilt, (self.a, 0, 0))
+        return along @ across if convention == "dh" else across @ along
+
+
+@dataclass(frozen=True)
+class DHTable:
+    links: tuple[Link, ...]
+    convention: Convention = "dh"
+
+    def forward(self, q: Sequence[float]) -> Floats:
+        frame, values = np.eye(4), iter(q)
+        for link in self.links:
+            frame = frame @ link.matrix(
+                self.convention, 0 if link.type == "fixed" else next(values)
+            )
+        return frame
+
+
+def table_of_axes(
+    guides: Sequence[Link], twists: Floats, tool: Floats, convention: Convention
+) -> DHTable:
+    """The table of a robot whose tool is at `tool` with all joints at zero.
+
+    `twists` is the (6, joints) Jacobian of the tool there. Where the geometry leaves a choice,
+    each row stays near its guide. Fixed rows before and after state the base and the tool.
+    """
+    lines, point = [(tool[:3, 3], tool[:3, 2])], tool[:3, 3]
+    for guide, (velocity, spin) in zip(guides[::-1], twists.T.reshape(-1, 2, 3)[::-1], strict=True):
+        if guide.type == "revolute":  # a slide has no place, so it may pass through the next axis
+            point = tool[:3, 3] + np.cross(spin, velocity)
+        lines.insert(0, (point, spin if guide.type == "revolute" else velocity))
+    links, frame = [], np.eye(4)
+    for guide, (point, direction) in zip([Link(type="fixed"), *guides], lines, strict=True):
+        links.append(
+            _reaching(guide, frame[:3, :3].T @ (point - frame[:3, 3]), frame[:3, :3].T @ direction)
+        )
+        frame = frame @ links[-1].matrix()
+    rest = np.linalg.inv(frame) @ tool
+    links.append(Link(float(np.arctan2(rest[1, 0], rest[0, 0])), float(rest[2, 3]), type="fixed"))
+    if convention == "mdh":  # the same product, cut between Tz and Tx
+        pairs = zip([Link(), *links], links, strict=False)
+        links = [replace(link, a=x.a, alpha=x.alpha, beta=x.beta) for x, link in pairs]
+    needed = [x for x in links if x.type != "fixed" or np.abs(x.matrix() - np.eye(4)).max() > 1e-14]
+    return DHTable(tuple(needed), convention)
+
+
+def _reaching(guide: Link, point: Floats, direction: Floats) -> Link:
+    """The standard row that takes the z axis to a line. Near parallel, it is Hayati's."""
+    if np.hypot(*direction[:2]) < NEARLY_PARALLEL:
+        d = guide.d
+        across = (point + direction * (d - point[2]) / direction[2])[:2]
+    else:
+        across = np.array([-direction[1], direction[0]])
+        d = point[2] - direction[2] * (point[:2] @ direction[:2]) / (direction[:2] @ direction[:2])
+    theta = np.arctan2(across[1], across[0]) if np.hypot(*across) > 1e-14 else guide.theta
+    theta -= np.pi * np.round((theta - guide.theta) / np.pi)
+    back = matrix_from_vector([0, 0, -theta])
+    (a, _, height), (x, y, z) = back @ point, back @ direction
+    a += x * (d - height) / z if abs(z) > 0.9 else 0.0
+    beta = np.arcsin(x) if abs(x) > 1e-15 else 0.0
+    values = {"theta": theta, "d": d, "a": a, "alpha": np.arctan2(-y, z), "beta": beta}
+    return replace(guide, **{key: float(value) for key, value in values.items()})  # type: ignore[arg-type]

@@ -1,0 +1,187 @@
+"""A description joined to its kernels: values and Jacobians, with every argument checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.errors import InputError, listing, unknown
+from symcal.runtime.arrays import Floats, Ints, Mask, as_floats, as_table, require_finite
+from symcal.runtime.description import Description, Measurement
+
+Outputs = tuple[Floats, Floats]
+Parameters = ArrayLike | Mapping[str, float] | None
+
+
+class Kernels(Protocol):
+    backend: str
+
+    def evaluate(
+        self, index: int, q: Any, parameters: Floats, columns: Ints | None, out: Outputs | None, /
+    ) -> tuple[Floats, Floats, bool]:
+        """Values, the Jacobian's `columns`, and whether inputs and values are all finite.
+
+        Columns count through the parameters and then the joints. Raises TypeError, having done
+        nothing, unless `q` is a table of doubles as wide as the kernel's inputs.
+        """
+
+
+class Kinematics:
+    """The part of a `Robot` on which the algorithms work."""
+
+    def __init__(self, description: Description, kernels: Kernels) -> None:
+        self.name = description.name
+        self.joint_names = tuple(joint.name for joint in description.joints)
+        self.parameter_names = tuple(parameter.name for parameter in description.parameters)
+        self.kinds = tuple(measurement.name for measurement in description.measurements)
+        self.nominal = _frozen([parameter.nominal for parameter in description.parameters])
+        self.prior_sigma = _frozen([parameter.sigma for parameter in description.parameters])
+        self.joint_limits = _frozen([(joint.lower, joint.upper) for joint in description.joints])
+        self.backend = kernels.backend
+        self._description = description
+        self._kernels = kernels
+        self._index = {kind: i for i, kind in enumerate(self.kinds)}
+        self._all_parameters = np.arange(len(self.nominal))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._description, self._kernels)
+
+    def predict(self, kind: str, q: ArrayLike, parameters: Parameters = None) -> Floats:
+        """What an instrument of this `kind` would read.
+
+        Parameters
+        ----------
+        kind : str
+            One of `kinds`.
+        q : array_like, shape (n, joints)
+            Joint values in SI. For a single pose of shape (joints,), the result has no first axis.
+        parameters : array_like or mapping, optional
+            All values in the order of `parameter_names`, or some by name. The default is `nominal`.
+
+        Returns
+        -------
+        ndarray, shape (n, values)
+        """
+        return self._checked(kind, q, parameters, None, None)[0]
+
+    def linearize(
+        self, kind: str, q: ArrayLike, parameters: Parameters = None, *, out: Outputs | None = None
+    ) -> Outputs:
+        """The values of `predict`, and their Jacobian by every parameter.
+
+        Parameters
+        ----------
+        out : pair of ndarray, optional
+            An earlier result of the same shape, to be overwritten.
+
+        Returns
+        -------
+        values : ndarray, shape (n, values)
+        jacobian : ndarray, shape (n, rows, parameters)
+            A quaternion has three rows: a small rotation in the instrument's frame.
+        """
+        return self._checked(kind, q, parameters, self._all_parameters, out)
+
+    def joint_jacobian(self, kind: str, q: ArrayLike, parameters: Parameters = None) -> Floats:
+        """The Jacobian by the joints, of shape (n, rows, joints)."""
+        return self._checked(kind, q, parameters, self._joint_columns, None)[1]
+
+    def reachable(self, q: ArrayLike, parameters: Parameters = None) -> Mask:
+        """For each row of `q`, whether the mechanism can be assembled there."""
+        poses, vector = self._poses(q), self._vector(parameters)
+        finite = [np.isfinite(self._run(kind, poses, vector)[0]).all(1) for kind in self.kinds]
+        return np.asarray(np.all(finite, axis=0))
+
+    def _checked(
+        self, kind: str, q: Any, parameters: Parameters, columns: Ints | None, out: Outputs | None
+    ) -> Outputs:
+        vector = self.nominal if parameters is None else self._vector(parameters)
+        try:  # the kernel checks faster than Python can
+            values, jacobian, finite = self._kernels.evaluate(
+                self._index[kind], q, vector, columns, out
+            )
+        except (TypeError, KeyError):
+            return self._converted(kind, q, vector, columns, out)
+        if not finite:
+            require_finite(q, self.joint_names, "q")
+            raise unreachable(self.name, np.flatnonzero(~np.isfinite(values).all(axis=1)))
+        return values, jacobian
+
+    def _converted(
+        self, kind: str, given: ArrayLike, vector: Floats, columns: Ints | None, out: Outputs | None
+    ) -> Outputs:
+        self._measurement(kind)
+        array = as_floats(given, "q")
+        single = array.shape == (len(self.joint_names),)
+        q = np.require(array[None] if single else self._poses(array), requirements="A")
+        if out is not None:
+            if isinstance(given, np.ndarray) and given.dtype == float and q.shape == given.shape:
+                raise InputError("out must be an earlier result of this call, of the same shape")
+            out = (out[0][None], out[1][None]) if single else out
+        values, jacobian = self._checked(kind, q, vector, columns, out)
+        return (
+            (values[0], jacobian if columns is None else jacobian[0])
+            if single
+            else (values, jacobian)
+        )
+
+    # What follows serves the other modules of the runtime.
+
+    def _run(self, kind: str, q: Floats, vector: Floats, columns: Ints | None = None) -> Outputs:
+        """Evaluate checked arrays. A pose out of reach gives NaN."""
+        return self._kernels.evaluate(self._index[kind], q, vector, columns, None)[:2]
+
+    @property
+    def _joint_columns(self) -> Ints:
+        return len(self.nominal) + np.arange(len(self.joint_names))
+
+    def _measurement(self, kind: str) -> Measurement:
+        if kind not in self.kinds:
+            raise InputError(f"{self.name}: {unknown('measurement', kind, self.kinds)}")
+        return self._description.measurements[self._index[kind]]
+
+    def _poses(self, q: ArrayLike, what: str = "q") -> Floats:
+        table = as_table(q, self.joint_names, what)
+        require_finite(table, self.joint_names, what)
+        return table
+
+    def _indices(self, names: Iterable[str]) -> Ints:
+        chosen = [names] if isinstance(names, str) else list(names)
+        for name in chosen:
+            if name not in self.parameter_names:
+                raise InputError(f"{self.name}: {unknown('parameter', name, self.parameter_names)}")
+        return np.array([self.parameter_names.index(n) for n in dict.fromkeys(chosen)], np.intp)
+
+    def _vector(self, parameters: Parameters) -> Floats:
+        if parameters is None:
+            return self.nominal
+        if isinstance(parameters, Mapping):
+            vector = self.nominal.copy()
+            vector[self._indices(parameters)] = as_floats(list(parameters.values()), "parameters")
+        else:
+            vector = np.ascontiguousarray(as_floats(parameters, "parameters"))
+        if vector.shape != self.nominal.shape:
+            raise InputError(
+                f"parameters has shape {vector.shape}; expected {self.nominal.shape}, in the order "
+                "of parameter_names, or a mapping from names to values"
+            )
+        if not np.isfinite(vector).all():
+            name = self.parameter_names[int(np.argmin(np.isfinite(vector)))]
+            raise InputError(f"parameters: {name} is not a finite number")
+        return vector
+
+
+def unreachable(name: str, rows: Ints) -> InputError:
+    return InputError(
+        f"{name} cannot reach the pose in row {listing(rows, 5)} (counting from 0): the model has "
+        "no finite value there; check the joints' order and units, or drop the row"
+    )
+
+
+def _frozen(values: ArrayLike) -> Floats:
+    array = np.array(values, dtype=np.float64)
+    array.flags.writeable = False
+    return array
