@@ -1,0 +1,206 @@
+"""Rigid frames, kept as products of elementary steps.
+
+SymPy multiplies a frame out only when asked to. The compiler multiplies the steps on its graph,
+which is far faster, and reads the twist of each step off its axis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias, overload
+
+import sympy
+from sympy import Expr, ImmutableMatrix
+
+from symcal.errors import InputError
+
+Scalar: TypeAlias = Expr | float
+Vector: TypeAlias = sympy.MatrixBase | tuple[Scalar, ...] | list[Scalar]
+_IDENTITY = ImmutableMatrix(sympy.eye(3))
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    offset: ImmutableMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """A rotation. As each amount in `spins` grows, it turns about that axis of the parent frame."""
+
+    matrix: ImmutableMatrix
+    spins: tuple[tuple[Expr, ImmutableMatrix], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """A whole frame whose entries go by symbols."""
+
+    frame: Frame
+    matrix: ImmutableMatrix
+    offset: ImmutableMatrix
+
+
+class Frame:
+    """A child frame as seen from its parent. `Frame()` is the identity.
+
+    `a @ b` chains frames, and `a @ point` carries a point from the child frame to the parent.
+    """
+
+    def __init__(self, *steps: Shift | Turn | Named) -> None:
+        self.steps = steps
+
+    @classmethod
+    def from_matrix(cls, matrix: Any) -> Frame:
+        """The frame of a 3 x 3 rotation matrix or a 4 x 4 homogeneous one."""
+        matrix = ImmutableMatrix(matrix)
+        if matrix.shape not in ((3, 3), (4, 4)):
+            raise InputError(f"a frame's matrix is 3 x 3 or 4 x 4, not {matrix.shape}")
+        rotation = matrix[:3, :3]
+        # The angular velocity is half the sum of each column crossed with its own rate.
+        spins = tuple(
+            (rotation[i, j], rotation[:, j].cross(_IDENTITY[:, i]) / 2)
+            for i in range(3)
+            for j in range(3)
+            if not rotation[i, j].is_Number
+        )
+        shift = [Shift(matrix[:3, 3])] if matrix.rows == 4 else []
+        return cls(*shift, Turn(rotation, spins))
+
+    @property
+    def rotation(self) -> ImmutableMatrix:
+        return self._product[0]
+
+    @property
+    def position(self) -> ImmutableMatrix:
+        return self._product[1]
+
+    @property
+    def matrix(self) -> ImmutableMatrix:
+        return self.rotation.row_join(self.position).col_join(ImmutableMatrix([[0, 0, 0, 1]]))
+
+    def inverse(self) -> Frame:
+        steps: list[Shift | Turn | Named] = []
+        for step in reversed(self.steps):
+            if isinstance(step, Shift):
+                steps.append(Shift(-step.offset))
+            elif isinstance(step, Turn):
+                back = step.matrix.T
+                steps.append(Turn(back, tuple((x, -back * axis) for x, axis in step.spins)))
+            else:
+                steps.extend(step.frame.inverse().steps)
+        return Frame(*steps)
+
+    @overload
+    def __matmul__(self, other: Frame) -> Frame: ...
+    @overload
+    def __matmul__(self, other: tuple[Scalar, ...] | list[Scalar]) -> ImmutableMatrix: ...
+    def __matmul__(self, other: Frame | Vector) -> Frame | ImmutableMatrix:
+        if isinstance(other, Frame):
+            return Frame(*self.steps, *other.steps)
+        return self.position + self.rotation * vector(other)
+
+    @cached_property
+    def _product(self) -> tuple[ImmutableMatrix, ImmutableMatrix]:
+        rotation, position = _IDENTITY, vector((0, 0, 0))
+        for step in self.steps:
+            if not isinstance(step, Turn):
+                position += rotation * step.offset
+            if not isinstance(step, Shift):
+                rotation *= step.matrix
+        return rotation, position
+
+
+def scalar(value: object) -> Expr:
+    """`value` as SymPy. Text is refused: parsing it would run it."""
+    try:
+        expression = sympy.sympify(value, strict=True)
+    except sympy.SympifyError:
+        expression = None
+    if not isinstance(expression, Expr) or expression.is_Matrix:
+        raise InputError(f"expected a number or a SymPy expression, not {type(value).__name__}")
+    return expression
+
+
+def exact(value: float) -> sympy.Number:
+    """Rounding dust, like the cosine of a right angle, would cost operations in every kernel."""
+    whole = round(float(value))
+    return sympy.Integer(whole) if abs(value - whole) < 1e-15 else sympy.Float(value)
+
+
+def vector(entries: Vector) -> ImmutableMatrix:
+    column = ImmutableMatrix([scalar(entry) for entry in entries])
+    if len(column) != 3:
+        raise InputError(f"expected a vector of three entries, not {len(column)}")
+    return column
+
+
+def translate(x: Scalar = 0, y: Scalar = 0, z: Scalar = 0) -> Frame:
+    return Frame(Shift(vector((x, y, z))))
+
+
+def rotate(axis: Vector, angle: Scalar) -> Frame:
+    """A right-handed rotation about `axis`, which need not have unit length."""
+    axis, angle = vector(axis), scalar(angle)
+    axis /= sympy.sqrt(axis.dot(axis))
+    along = axis * axis.T
+    matrix = along + sympy.cos(angle) * (_IDENTITY - along) + sympy.sin(angle) * skew(axis)
+    if all(entry.is_number for entry in axis):
+        return Frame(Turn(matrix, ((angle, axis),)))
+    return Frame.from_matrix(matrix)
+
+
+def rot_x(angle: Scalar) -> Frame:
+    return rotate((1, 0, 0), angle)
+
+
+def rot_y(angle: Scalar) -> Frame:
+    return rotate((0, 1, 0), angle)
+
+
+def rot_z(angle: Scalar) -> Frame:
+    return rotate((0, 0, 1), angle)
+
+
+def rotation_vector(x: Scalar, y: Scalar, z: Scalar) -> Frame:
+    """A rotation about (x, y, z) by that vector's length. Unlike Euler angles it never locks."""
+    turn = vector((x, y, z))
+    square = turn.dot(turn)
+    angle = sympy.sqrt(square)
+
+    def ratio(exact: Expr, order: int) -> Expr:
+        series = sum((-square) ** k / sympy.factorial(2 * k + order) for k in range(3))
+        return sympy.Piecewise((series, square < 1e-4), (exact / angle**order, True))
+
+    a = ratio(sympy.sin(angle), 1)
+    b = ratio(1 - sympy.cos(angle), 2)
+    c = ratio(angle - sympy.sin(angle), 3)
+    cross = skew(turn)
+    axes = _IDENTITY + b * cross + c * cross**2  # the left Jacobian of the rotation group
+    spins = tuple((turn[i], axes[:, i]) for i in range(3))
+    return Frame(Turn(_IDENTITY + a * cross + b * cross**2, spins))
+
+
+def skew(v: ImmutableMatrix) -> ImmutableMatrix:
+    """The matrix that takes w to v x w."""
+    return ImmutableMatrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
+
+
+def quaternion(r: ImmutableMatrix) -> list[Expr]:
+    """The (x, y, z, w) of a rotation matrix, with w >= 0."""
+    trace = r.trace()
+    spin = vector((r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1]))
+    # This matrix is 4 q q^T. Any row gives q, and accurately so if its diagonal entry is large.
+    outer = (r + r.T + (1 - trace) * _IDENTITY).row_join(spin)
+    outer = outer.col_join(ImmutableMatrix([[*spin, 1 + trace]]))
+    # The diagonal sums to 4, so one entry is at least 1.
+    large = [outer[i, i] >= 1 for i in range(3)] + [True]
+    sign = [sympy.Piecewise((-1, outer[i, 3] < 0), (1, True)) for i in range(3)] + [1]
+    rows = [outer[i, :] * (sign[i] / (2 * sympy.sqrt(outer[i, i]))) for i in range(4)]
+    return [
+        sympy.Piecewise(
+            *((row[j], on) for row, on in zip(rows, large, strict=True)), evaluate=False
+        )
+        for j in range(4)
+    ]

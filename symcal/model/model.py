@@ -1,0 +1,296 @@
+"""`Model`: the declaration of a robot, from which everything else is compiled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar, get_args
+
+import sympy
+from sympy import Expr, ImmutableMatrix, Symbol
+
+from symcal.errors import InputError, unknown
+from symcal.model import frames
+from symcal.model.frames import Frame, Named, Scalar, Vector, scalar, vector
+from symcal.runtime.chain import Chain
+from symcal.runtime.description import Joint, Parameter, Role
+from symcal.runtime.dh import DHTable
+from symcal.runtime.wording import Printable, overview
+
+GRAVITY = 9.81
+_PRIOR = {"m": 1e-3, "rad": 2e-3}
+_NOISE = {"m": 5e-5, "rad": 2e-4, "N": 0.1, "N m": 5e-3}
+
+Definition = TypeVar("Definition")
+
+
+@dataclass(frozen=True)
+class Declared:
+    """A measurement as the model states it. See `runtime.description.Measurement`."""
+
+    columns: dict[str, Expr]
+    units: tuple[str, ...]
+    noise: tuple[float, ...]
+    turning: Named | None = None  # the frame whose quaternion the last four columns are
+    start: str | None = None
+    parts: dict[str, Sequence[Symbol]] = field(default_factory=dict)
+    contact: bool = False
+
+
+class Model(Printable):
+    """A robot in SymPy. Each method declares one thing; all values are in SI.
+
+    Examples
+    --------
+    >>> from symcal.model import Model, rot_z, translate
+    >>> model = Model("one_link")
+    >>> theta = model.joint("theta")
+    >>> r = model.length("r", 0.5)
+    >>> model.position(rot_z(theta + model.offset("dtheta")) @ translate(x=r))
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = str(name)
+        self.joints: dict[Symbol, Joint] = {}
+        self.parameters: dict[Symbol, Parameter] = {}
+        self.definitions: dict[Symbol, Expr | Named] = {}
+        self.measurements: dict[str, Declared] = {}
+        self.energies: tuple[Expr, ...] = ()  # potential: of the links, and per kg at the tip
+        self.chain: Chain | None = None
+        self.dh: DHTable | None = None
+        self.regions: dict[str, tuple[dict[Symbol, tuple[float, float]], list[Expr]]] = {}
+
+    def __str__(self) -> str:
+        kinds = {name: tuple(declared.columns) for name, declared in self.measurements.items()}
+        return overview(self.name, kinds, self.joints.values(), self.parameters.values())
+
+    def joint(
+        self, name: str, lower: Scalar | None = None, upper: Scalar | None = None, unit: str = "rad"
+    ) -> Symbol:
+        """An input that changes from pose to pose. An angle without limits turns endlessly."""
+        continuous = lower is None and upper is None and unit == "rad"
+        limits = (-math.pi, math.pi) if continuous else self._interval(name, lower, upper)
+        symbol = self._symbol(name)
+        self.joints[symbol] = Joint(name, unit, *limits, continuous)
+        return symbol
+
+    def parameter(
+        self, name: str, nominal: Scalar, sigma: Scalar, unit: str, role: Role = "geometry"
+    ) -> Symbol:
+        """A constant to be identified, believed to lie within about `sigma` of `nominal`."""
+        value, spread = (
+            self._number(name, "nominal value", nominal),
+            self._number(name, "sigma", sigma),
+        )
+        if spread <= 0:
+            raise self._error(
+                f"the sigma of {name!r} must be positive; use a number for a constant"
+            )
+        if role not in get_args(Role):
+            raise self._error(unknown("role", role, get_args(Role)))
+        symbol = self._symbol(name)
+        self.parameters[symbol] = Parameter(name, str(unit), value, spread, role)
+        return symbol
+
+    def length(self, name: str, nominal: Scalar = 0, sigma: Scalar = _PRIOR["m"]) -> Symbol:
+        return self.parameter(name, nominal, sigma, "m")
+
+    def angle(self, name: str, nominal: Scalar = 0, sigma: Scalar = _PRIOR["rad"]) -> Symbol:
+        return self.parameter(name, nominal, sigma, "rad")
+
+    def offset(
+        self, name: str, sigma: Scalar | None = None, unit: str = "rad", nominal: Scalar = 0
+    ) -> Symbol:
+        """The error of a joint's zero. Add it to that joint."""
+        default = 2 * _PRIOR.get(unit, math.nan)
+        return self.parameter(name, nominal, default if sigma is None else sigma, unit, "offset")
+
+    def let(self, name: str | None, value: Definition) -> Definition:
+        """Name an expression, a matrix or a frame, and return its stand-in made of symbols.
+
+        That keeps SymPy fast on a large model, and its closed forms readable. With None for a
+        name, closed forms do not mention it.
+        """
+        named: Any
+        if isinstance(value, Frame):
+            named = Frame(self._name_frame(value, name))
+        elif isinstance(value, sympy.MatrixBase):
+            suffixed = zip(_suffixes(*value.shape), value, strict=True)
+            entries = [self.let(name and f"{name}_{suffix}", entry) for suffix, entry in suffixed]
+            named = ImmutableMatrix(*value.shape, entries)
+        else:
+            definition, named = scalar(value), self._stand_in(name)
+            self.definitions[named] = definition
+        return named
+
+    @cached_property
+    def instrument(self) -> Frame:
+        """The base as seen by an instrument that stands anywhere. Put it first in a chain."""
+        origin = self.unknowns("instrument.", "m", "instrument")
+        rotation = self.unknowns("instrument.r", "rad", "instrument")
+        return frames.translate(*origin) @ frames.rotation_vector(*rotation)
+
+    @cached_property
+    def tool_point(self) -> Frame:
+        """A point fixed anywhere on the last link. Put it last in a chain."""
+        return frames.translate(*self.unknowns("tool.", "m", "tool"))
+
+    @cached_property
+    def tool_frame(self) -> Frame:
+        """`tool_point`, turned any way."""
+        return self.tool_point @ frames.rotation_vector(*self.unknowns("tool.r", "rad", "tool"))
+
+    def unknowns(
+        self, prefix: str, unit: str, role: Role, nominal: Vector = (0, 0, 0), sigma: float = 1.0
+    ) -> ImmutableMatrix:
+        """The x, y and z of a vector of the set-up, of which nothing is known beforehand."""
+        values = zip("xyz", nominal, strict=True)
+        return vector([self.parameter(prefix + axis, x, sigma, unit, role) for axis, x in values])
+
+    def measure(
+        self,
+        name: str,
+        columns: Mapping[str, Scalar],
+        unit: str | Sequence[str] = "m",
+        noise: float | Sequence[float] | None = None,
+        **details: Any,
+    ) -> None:
+        """Any measurement, as an expression for each column of its table.
+
+        `unit` and `noise` (a typical sigma, used for planning) are one for all, or one each.
+        """
+        if name in self.measurements:
+            raise self._error(f"the measurement {name!r} is declared twice; rename one")
+        if not isinstance(columns, Mapping) or not columns:
+            raise self._error(f"give the measurement {name!r} as {{column name: expression}}")
+        rows = len(columns) - bool(details.get("turning"))
+        units = (unit,) * rows if isinstance(unit, str) else tuple(unit)
+        if noise is None:
+            noise = [_NOISE.get(each, 1e-3) for each in units]
+        given = noise if isinstance(noise, Sequence) else [noise] * rows
+        sigmas = tuple(self._number(name, "noise", each) for each in given)
+        if len(units) != rows or len(sigmas) != rows or min(sigmas) <= 0:
+            raise self._error(f"{name!r} needs one unit and one positive noise, or {rows} of each")
+        expressions = {str(column): scalar(value) for column, value in columns.items()}
+        self.measurements[str(name)] = Declared(expressions, units, sigmas, **details)
+
+    def position(self, where: Frame | Vector, name: str = "position", noise: Any = None) -> None:
+        """The position of a point, or of a frame's origin."""
+        point = self._name_frame(where).offset if isinstance(where, Frame) else vector(where)
+        columns = dict(zip("xyz", point, strict=True))
+        self.measure(name, columns, "m", noise, start="frames", parts=self._frame_parts())
+
+    def pose(self, frame: Frame, name: str = "pose", noise: Any = None) -> None:
+        """A frame's position and its orientation, as a quaternion with qw >= 0."""
+        named = self._name_frame(frame)
+        values = [*named.offset, *frames.quaternion(named.matrix)]
+        columns = dict(zip(["x", "y", "z", "qx", "qy", "qz", "qw"], values, strict=True))
+        units, parts = ["m"] * 3 + ["rad"] * 3, self._frame_parts()
+        self.measure(name, columns, units, noise, turning=named, start="frames", parts=parts)
+
+    def wrench(
+        self,
+        sensor: Frame,
+        mass: Scalar,
+        centre: Vector,
+        name: str = "wrench",
+        noise: Any = None,
+        gravity: Vector = (0, 0, -GRAVITY),
+        bias: Sequence[Scalar] = (0,) * 6,
+        **details: Any,
+    ) -> None:
+        """The weight of `mass`, at `centre` of the sensor's frame, as the sensor reads it."""
+        force = self._name_frame(sensor).matrix.T * (mass * vector(gravity))
+        loads = zip([*force, *vector(centre).cross(force)], bias, strict=True)
+        names = ["fx", "fy", "fz", "tx", "ty", "tz"]
+        columns = dict(zip(names, (load + zero for load, zero in loads), strict=True))
+        self.measure(name, columns, ["N"] * 3 + ["N m"] * 3, noise, **details)
+
+    def region(
+        self, name: str, box: Mapping[Symbol, tuple[Scalar, Scalar]], joints: Sequence[Scalar]
+    ) -> None:
+        """A part of the workspace: a box of coordinates, and the inverse kinematics from them.
+
+        Poses are planned in the region "pool", for accuracy in the region "target". Without
+        those, the joint limits serve for both.
+        """
+        if len(joints) != len(self.joints):
+            raise self._error(f"region {name!r} needs one expression for each joint")
+        limits = {x: self._interval(str(x), *interval) for x, interval in box.items()}
+        self.regions[str(name)] = limits, [scalar(value) for value in joints]
+
+    def weigh(self, tip: Frame, *bodies: tuple[Frame, Scalar, Vector]) -> None:
+        """State what loads the joints, so that their compliance can be identified.
+
+        A payload hangs at `tip`. Each body is its frame, its mass, and its centre in that frame.
+        Gravity points along -z.
+        """
+        moments = [
+            mass * (Frame(self._name_frame(frame)) @ tuple(centre))[2]
+            for frame, mass, centre in bodies
+        ]
+        self.energies = GRAVITY * sympy.Add(*moments), GRAVITY * self._name_frame(tip).offset[2]
+
+    def _frame_parts(self) -> dict[str, Sequence[Symbol]]:
+        prefixes = {
+            "origin": "instrument.",
+            "rotation": "instrument.r",
+            "point": "tool.",
+            "turn": "tool.r",
+        }
+        return {
+            part: [Symbol(prefix + axis, real=True) for axis in "xyz"]
+            for part, prefix in prefixes.items()
+        }
+
+    def _name_frame(self, frame: Frame, name: str | None = None) -> Named:
+        if not isinstance(frame, Frame):
+            raise self._error(
+                f"expected a Frame, not {type(frame).__name__}; see Frame.from_matrix"
+            )
+        if name is None and len(frame.steps) == 1 and isinstance(frame.steps[0], Named):
+            return frame.steps[0]
+        suffixes = [f"R{suffix}" for suffix in _suffixes(3, 3)] + _suffixes(3, 1)
+        symbols = [self._stand_in(name and f"{name}_{suffix}") for suffix in suffixes]
+        named = Named(frame, ImmutableMatrix(3, 3, symbols[:9]), ImmutableMatrix(symbols[9:]))
+        self.definitions.update(dict.fromkeys(symbols, named))
+        return named
+
+    def _stand_in(self, name: str | None) -> Symbol:
+        return sympy.Dummy(name or "", real=True)  # equal to no other symbol, whatever its name
+
+    def _symbol(self, name: str) -> Symbol:
+        if not isinstance(name, str) or not name:
+            raise self._error(f"a name must be text, not {name!r}")
+        symbol = Symbol(name, real=True)
+        if symbol in self.joints or symbol in self.parameters:
+            raise self._error(f"{name!r} is declared twice; rename one, or reuse the first")
+        return symbol
+
+    def _interval(self, name: str, lower: Any, upper: Any) -> tuple[float, float]:
+        low, high = (
+            self._number(name, "lower limit", lower),
+            self._number(name, "upper limit", upper),
+        )
+        if low > high:
+            raise self._error(f"the limits of {name!r} are the wrong way round")
+        return low, high
+
+    def _number(self, name: str, what: str, value: Any) -> float:
+        try:
+            if not isinstance(value, str) and math.isfinite(value):
+                return float(value)
+        except TypeError:
+            pass
+        raise self._error(f"the {what} of {name!r} must be a finite number, not {value!r}")
+
+    def _error(self, message: str) -> InputError:
+        return InputError(f"model {self.name!r}: {message}")
+
+
+def _suffixes(rows: int, columns: int) -> list[str]:
+    if columns == 1:
+        return list("xyz"[:rows]) if rows <= 3 else [str(i + 1) for i in range(rows)]
+    return [f"{i + 1}{j + 1}" for i in range(rows) for j in range(columns)]
