@@ -1,0 +1,65 @@
+"""Find kernels for a description: built beside it, cached, built now, or else interpreted."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from symcal.compiler import cache, package
+from symcal.errors import JobError, warn
+from symcal.runtime.description import Description
+from symcal.runtime.kinematics import Kernels
+
+log = logging.getLogger("symcal")
+
+
+class Native:
+    def __init__(self, module: ModuleType, description: Description, folder: Path) -> None:
+        self.backend: str = module.select(package.lane_limit())
+        self.evaluate = module.evaluate
+        self._origin = description, folder
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return find_kernels, self._origin
+
+
+def find_kernels(description: Description, folder: Path | None = None) -> Kernels:
+    """`folder` is the package that `description` was read from, if it was."""
+    fingerprint = package.fingerprint(description)
+    if folder and (module := package.open_extension(folder, fingerprint)):
+        return Native(module, description, folder)
+    key = cache.build_key(fingerprint)
+    folder = cache.find(key)
+    module = package.open_extension(folder, fingerprint)
+    if module is None:
+        from symcal.compiler.build import missing_tool
+        from symcal.compiler.interpreter import Interpreter
+
+        if reason := missing_tool():
+            warn(f"{reason}; using the NumPy back end: the same results, more slowly")
+            return Interpreter(description)
+        module = _build(description, key)
+    return Native(module, description, folder)
+
+
+def _build(description: Description, key: str) -> ModuleType:
+    from symcal.compiler.build import build_extension
+    from symcal.compiler.emit import emit_package
+
+    def make(draft: Path) -> None:
+        log.info("compiling the kernels of %s", description.name)
+        for name, text in emit_package(description).items():
+            (draft / name).write_text(text)
+        build_extension(draft, portable=False)
+
+    for _ in range(2):  # the entry that is there may be a damaged one
+        folder = cache.entry(key, make)
+        if module := package.open_extension(folder, package.fingerprint(description)):
+            return module
+        cache.discard(key)
+    raise JobError(
+        f"the kernels built in {folder.parent} do not load; "
+        "set SYMCAL_CACHE_DIR to a place from which programs may run"
+    )

@@ -1,0 +1,94 @@
+"""Run Cython and the C compiler on an emitted package."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from symcal.compiler import cache, package
+from symcal.compiler.flags import FLAGS
+from symcal.errors import JobError
+
+
+def missing_tool() -> str | None:
+    """What keeps this machine from building kernels, and the mend, if anything does."""
+    if _compiler() is None:
+        return "no C compiler was found (install gcc or clang, or set CC)"
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "Python's C headers were not found (install python3-dev)"
+    for module in ("Cython", "jinja2"):
+        if importlib.util.find_spec(module) is None:
+            return f"{module} is not installed (pip install {module})"
+    return None
+
+
+def build_extension(folder: Path, portable: bool) -> None:
+    """Build the kernels in `folder`, for any processor of this family or for this one alone."""
+    kernels = folder / "driver.o"
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            binding = pool.submit(_binding, folder)
+            flags = [*FLAGS, *([] if portable else _native_flags())]
+            _compile([*flags, "-c", "driver.c", "-o", kernels.name], folder)
+        link = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
+        objects = [kernels.name, str(binding.result())]
+        _compile(["-shared", *link, *objects, "-lm", "-o", package.EXTENSION], folder)
+    finally:
+        kernels.unlink(missing_ok=True)
+
+
+def _binding(folder: Path) -> Path:
+    """The compiled Cython layer. It is the same for every robot, so it is built once."""
+
+    def build(draft: Path) -> None:
+        for name in ("_kernels.pyx", "driver.h"):
+            shutil.copy(folder / name, draft)
+        _run([sys.executable, "-m", "cython", "_kernels.pyx"], draft)
+        includes = [f"-I{sysconfig.get_path('include')}", f"-I{np.get_include()}"]
+        _compile([*FLAGS, *includes, "-c", "_kernels.c"], draft)
+        (draft / "_kernels.c").unlink()
+
+    return cache.entry(cache.build_key("binding"), build) / "_kernels.o"
+
+
+def _native_flags() -> list[str]:
+    if not package.IS_X86:
+        return []
+    narrower = {2: ["-mno-avx"], 4: ["-mno-avx512f"]}.get(package.lane_limit(), [])
+    return ["-DSYMCAL_NATIVE", "-march=native", *narrower]
+
+
+def _compiler() -> list[str] | None:
+    if sys.platform == "win32":
+        return None  # MSVC has no vector extensions
+    chosen = os.environ.get("CC")
+    for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC"), "cc", "gcc", "clang"]:
+        words = shlex.split(candidate or "")
+        if words and shutil.which(words[0]):
+            return words
+    return None
+
+
+def _compile(arguments: list[str], folder: Path) -> None:
+    extra = shlex.split(os.environ.get("CFLAGS", ""))
+    _run([*(_compiler() or ["cc"]), "-fPIC", *arguments, *extra], folder)
+
+
+def _run(command: list[str], folder: Path) -> None:
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        said = (done.stdout + done.stderr).strip().splitlines()[:20] or ["(it printed nothing)"]
+        raise JobError(
+            f"building the kernels failed: `{shlex.join(command)}` exited with {done.returncode}:\n"
+            + "".join(f"  {line}\n" for line in said)
+            + "Set CC to a working gcc or clang, and check CFLAGS."
+        )

@@ -1,0 +1,141 @@
+"""Turn a `Model` into a `Description`, and name its mistakes before any C is written."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from symcal.compiler.differentiate import differentiate
+from symcal.compiler.graph import Graph, Node, live, write_nodes
+from symcal.compiler.interpreter import evaluate_nodes
+from symcal.compiler.lower import Lowering
+from symcal.compiler.optimise import unlink
+from symcal.errors import InputError, listing
+from symcal.model.frames import Named
+from symcal.model.model import Declared, Model
+from symcal.runtime.description import Description, Measurement, Region, Start
+from symcal.runtime.sampling import spread
+
+
+def describe(model: Model) -> Description:
+    if not (model.joints and model.measurements):
+        raise InputError(f"model {model.name!r}: declare at least one joint and one measurement")
+    graph = Graph()
+    parameters = {x: graph.leaf("parameter", i) for i, x in enumerate(model.parameters)}
+
+    def lowering(inputs: Any) -> Lowering:
+        leaves = {x: graph.leaf("input", i) for i, x in enumerate(inputs)}
+        return Lowering(graph, parameters | leaves, model.definitions)
+
+    main = lowering(model.joints)
+    values, rows, joints = {}, {}, {}
+    for name, declared in model.measurements.items():
+        with _located(model, f"measurement {name!r}"):
+            values[name] = rows[name] = [main.expression(x) for x in declared.columns.values()]
+            if declared.turning:
+                rows[name] = [*values[name][:-4], *main.twist(declared.turning)[3:]]
+            _require_finite(model, values[name], list(declared.columns))
+    for name, (box, expressions) in model.regions.items():
+        with _located(model, f"region {name!r}"):
+            joints[name] = unlink(list(map(lowering(box).expression, expressions)))
+
+    with _located(model, "weights"):
+        gradients = differentiate(unlink([main.expression(x) for x in model.energies]))
+    inputs = [main.symbols[x] for x in model.joints]
+    loads = [-gradient.get(x, graph.constant(0)) for gradient in gradients for x in inputs]
+
+    groups = [*values.values(), *rows.values(), *joints.values(), loads]
+    nodes, place = write_nodes(node for group in groups for node in group)
+
+    def places(group: list[Node]) -> tuple[int, ...]:
+        return tuple(place[node] for node in group)
+
+    measurements = tuple(
+        replace(
+            _measurement(model, name, declared, values[name]),
+            values=places(values[name]),
+            rows=places(rows[name]),
+        )
+        for name, declared in model.measurements.items()
+    )
+    _require_all_used(model, measurements)
+    regions = tuple(
+        Region(name, lower, upper, places(joints[name]))
+        for name, (box, _) in model.regions.items()
+        for lower, upper in [zip(*box.values(), strict=True)]
+    )
+    return Description(
+        model.name,
+        tuple(model.joints.values()),
+        tuple(model.parameters.values()),
+        measurements,
+        nodes,
+        regions,
+        places(loads),
+        model.chain,
+        model.dh,
+        {name: place[node] for name, node in _labels(model, main).items() if node in place},
+    )
+
+
+@contextlib.contextmanager
+def _located(model: Model, place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"model {model.name!r}, {place}: {error}") from None
+
+
+def _measurement(model: Model, name: str, declared: Declared, values: list[Node]) -> Measurement:
+    used = sorted(int(node.number) for node in live(unlink(values)) if node.op == "parameter")
+    symbols = list(model.parameters)
+    unknown = {symbols[i]: i for i in used if model.parameters[symbols[i]].is_setup}
+    parts = {
+        part: tuple(unknown[x] for x in members)
+        for part, members in declared.parts.items()
+        if all(x in unknown for x in members)
+    }
+    start = Start(declared.start, parts) if declared.start and parts else None
+    columns, units, noise = tuple(declared.columns), declared.units, declared.noise
+    return Measurement(name, columns, units, noise, (), (), tuple(used), start, declared.contact)
+
+
+def _labels(model: Model, lowering: Lowering) -> dict[str, Node]:
+    nodes = {}
+    for symbol, definition in model.definitions.items():
+        known = lowering.entries(definition) if isinstance(definition, Named) else lowering.symbols
+        if symbol in known and symbol.name:
+            nodes[symbol.name] = known[symbol]
+    return nodes
+
+
+def _require_finite(model: Model, values: list[Node], columns: list[str]) -> None:
+    limits = np.array([(joint.lower, joint.upper) for joint in model.joints.values()])
+    q = spread(4096, limits[:, 0], limits[:, 1])
+    nominal = np.array([parameter.nominal for parameter in model.parameters.values()])
+    values = unlink(values)
+    order = live(values)
+    pending = dict(zip(columns, values, strict=True))
+    for block in (q[:8], *np.split(q, 8)):
+        results = evaluate_nodes(order, block, nominal)
+        pending = {name: x for name, x in pending.items() if not np.isfinite(results[x]).any()}
+        if not pending:
+            return
+    raise InputError(
+        f"{listing(pending)} is nowhere finite within the joint limits at the nominal values; "
+        "look for a root of a negative number or a division by zero"
+    )
+
+
+def _require_all_used(model: Model, measurements: tuple[Measurement, ...]) -> None:
+    used = {index for measurement in measurements for index in measurement.parameters}
+    idle = [repr(x.name) for i, x in enumerate(model.parameters.values()) if i not in used]
+    if idle:
+        raise InputError(
+            f"model {model.name!r}: no measurement depends on the parameter {listing(idle)}; "
+            "use it or remove it"
+        )

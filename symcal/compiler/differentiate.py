@@ -1,0 +1,130 @@
+"""Analytic derivatives on the graph, in whichever of forward and reverse mode is shorter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from symcal.compiler.graph import Node, live
+from symcal.compiler.optimise import count_operations, unlink
+
+# A row of a Jacobian: the non-zero derivatives of one node, by input or parameter leaf.
+Gradient = dict[Node, Node]
+_BRANCHES = ("select", "min", "max")
+
+
+def differentiate(rows: Sequence[Node]) -> list[Gradient]:
+    order = _sources(rows)
+    # Going backward, zero times the NaN of a branch not taken would poison the result.
+    if any(node.varies and node.op in _BRANCHES for node in order):
+        tangents = _forward(order)
+        return [tangents[row] for row in rows]
+    fixed = _forward([node for node in order if not node.varies])
+    backward = [_reverse(row, order, fixed) for row in rows]
+    cost = _cost(backward)
+    tangents = _forward(order, budget=2 * cost + 100)
+    if len(tangents) < len(order):
+        return backward
+    forward = [tangents[row] for row in rows]
+    return forward if _cost(forward) <= cost else backward
+
+
+def _cost(gradients: list[Gradient]) -> int:
+    return count_operations(unlink([node for row in gradients for node in row.values()]))
+
+
+def _sources(rows: Sequence[Node]) -> list[Node]:
+    """The nodes through which derivatives flow to `rows`, operands first."""
+    found = set(rows)
+    for node in reversed(live(rows)):
+        if node in found:
+            found.update(node.operands[1::2] if node.op == "linked" else node.operands)
+    return sorted(found, key=lambda node: node.index)
+
+
+def _forward(order: Sequence[Node], budget: float = math.inf) -> dict[Node, Gradient]:
+    """The gradient of each node in turn, stopping short once `budget` operations are spent."""
+    tangents: dict[Node, Gradient] = {}
+    for node in order:
+        if node.op in ("input", "parameter"):
+            tangents[node] = {node: node.graph.constant(1)}
+        elif node.op in _BRANCHES:
+            tangents[node] = _branch(node, tangents)
+        else:
+            tangents[node] = _combine([(tangents[x], slope) for x, slope in _partials(node)])
+        if node.varies:
+            budget -= sum(derivative.varies for derivative in tangents[node].values())
+            if budget < 0:
+                break
+    return tangents
+
+
+def _reverse(row: Node, order: Sequence[Node], fixed: dict[Node, Gradient]) -> Gradient:
+    """Sweep back through what varies. The rest has `fixed` gradients, which will be hoisted."""
+    graph = row.graph
+    shares = {row: [graph.constant(1)]}
+    reached = []
+    for node in reversed(order):
+        if node in shares:
+            adjoint = graph.total(shares.pop(node))
+            if node.op == "input":
+                reached.append(({node: graph.constant(1)}, adjoint))
+            elif not node.varies:
+                reached.append((fixed[node], adjoint))
+            else:
+                for operand, slope in _partials(node):
+                    shares.setdefault(operand, []).append(adjoint * slope)
+    return _combine(reached)
+
+
+def _combine(scaled: Sequence[tuple[Gradient, Node]]) -> Gradient:
+    terms: dict[Node, list[Node]] = {}
+    for gradient, factor in scaled:
+        for leaf, derivative in gradient.items():
+            terms.setdefault(leaf, []).append(derivative * factor)
+    sums = {leaf: leaf.graph.total(parts) for leaf, parts in terms.items()}
+    return {leaf: total for leaf, total in sums.items() if not total.equals(0)}
+
+
+def _branch(node: Node, tangents: dict[Node, Gradient]) -> Gradient:
+    apply = node.graph.apply
+    first, second = node.operands[-2:]
+    if node.op == "select":
+        takes_first = node.operands[0]
+    else:
+        takes_first = apply("less", *(node.operands if node.op == "min" else (second, first)))
+    return {
+        leaf: apply(
+            "select", takes_first, tangents[first].get(leaf, 0), tangents[second].get(leaf, 0)
+        )
+        for leaf in tangents[first] | tangents[second]
+    }
+
+
+def _partials(node: Node) -> list[tuple[Node, Node]]:
+    """Each operand that matters, with the derivative of `node` by it."""
+    if node.op in ("constant", "sign", "less", "less_equal", "equal"):
+        return []
+    if node.op == "linked":
+        return list(zip(node.operands[1::2], node.operands[2::2], strict=True))
+    apply, one = node.graph.apply, node.graph.constant(1)
+    a, b = node.operands[0], node.operands[-1]
+    rules: dict[str, Callable[[], tuple[Node, ...]]] = {
+        "add": lambda: (one, one),
+        "sub": lambda: (one, -one),
+        "mul": lambda: (b, a),
+        "neg": lambda: (-one,),
+        "reciprocal": lambda: (-(node * node),),
+        "sqrt": lambda: (0.5 / node,),
+        "pow": lambda: (b * apply("pow", a, b - 1), node * apply("log", a)),
+        "sin": lambda: (apply("cos", a),),
+        "cos": lambda: (-apply("sin", a),),
+        "asin": lambda: (1 / apply("cos", node),),
+        "acos": lambda: (-1 / apply("sin", node),),
+        "atan2": lambda: (b / (a * a + b * b), -a / (a * a + b * b)),
+        "exp": lambda: (node,),
+        "log": lambda: (1 / a,),
+        "tanh": lambda: (1 - node * node,),
+        "abs": lambda: (apply("sign", a),),
+    }
+    return list(zip(node.operands, rules[node.op](), strict=True))

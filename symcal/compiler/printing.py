@@ -1,0 +1,100 @@
+"""Closed forms as text, LaTeX and Python, in each of which a user's name stays a mere name."""
+
+from __future__ import annotations
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sympy
+from sympy import Expr, Symbol
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.numpy import NumPyPrinter
+from sympy.printing.str import StrPrinter
+
+Definitions = Sequence[tuple[Symbol, Expr]]
+_LATEX_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_LATEX_SPECIAL |= {character: f"\\{character}" for character in "#$%&_{}"}
+_LATEX_SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "\n": " "}
+_RESERVED = {"numpy", "functools", "q", "p", "abs", "len", "float"}
+
+
+class _Text(StrPrinter):  # type: ignore[misc]
+    def _print_Float(self, number: Any) -> str:
+        return repr(float(number))
+
+    def _print_Symbol(self, symbol: Symbol) -> str:
+        """A name that could be read as a formula is quoted."""
+        return symbol.name if re.fullmatch(r"[^\W\d][\w.@]*", symbol.name) else repr(symbol.name)
+
+
+def text_of(expressions: Iterable[Expr], tidy: bool) -> list[str]:
+    """Sorting the terms, as `tidy` asks, would take most of the time on a large model."""
+    printer = _Text({"order": None if tidy else "none"})
+    return [printer.doprint(expression) for expression in expressions]
+
+
+def latex_name(name: str) -> str:
+    if re.fullmatch(r"[A-Za-z]+\d*(_[A-Za-z0-9]+)?", name):
+        greek = re.fullmatch(r"d(theta|alpha|beta|gamma)(\d*)", name)
+        return (
+            r"\delta" + sympy.latex(Symbol(name[1:])) if greek else str(sympy.latex(Symbol(name)))
+        )
+    return r"\text{" + "".join(_LATEX_SPECIAL.get(character, character) for character in name) + "}"
+
+
+def latex_of(
+    title: str, definitions: Definitions, matrix: sympy.MatrixBase, inputs: Iterable[Symbol]
+) -> str:
+    names = {x: latex_name(x.name) for x in [*inputs, *(symbol for symbol, _ in definitions)]}
+    printer = LatexPrinter({"symbol_names": names, "order": "none" if definitions else None})
+    lines = [f"{names[symbol]} &= {printer.doprint(value)}" for symbol, value in definitions]
+    lines.append(f"{latex_name(title)} &= {printer.doprint(matrix)}")
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def python_of(
+    function: str,
+    definitions: Definitions,
+    matrix: sympy.MatrixBase,
+    joints: Sequence[Symbol],
+    parameters: Sequence[Symbol],
+) -> str:
+    """A module with one function of a pose `q` and of all the parameters `p`."""
+    names = identifiers([*joints, *parameters, *(symbol for symbol, _ in definitions)], {function})
+
+    class Python(NumPyPrinter):  # type: ignore[misc]
+        def _print_Symbol(self, symbol: Symbol) -> str:
+            return names[symbol]
+
+        def _print_Float(self, number: Any) -> str:
+            return repr(float(number))
+
+    printer = Python({"order": "none" if definitions else None})
+    used = set().union(matrix.free_symbols, *(value.free_symbols for _, value in definitions))
+    body = [
+        f"{names[symbol]} = {source}[{i}]"
+        for source, symbols in (("q", joints), ("p", parameters))
+        for i, symbol in enumerate(symbols)
+        if symbol in used
+    ]
+    body += [f"{names[symbol]} = {printer.doprint(value)}" for symbol, value in definitions]
+    rows = [f"    [{', '.join(map(printer.doprint, row))}]," for row in matrix.tolist()]
+    body += ["return numpy.array([", *rows, "], dtype=float)"]
+    imports = "".join(f"import {module}\n" for module in sorted({"numpy", *printer.module_imports}))
+    return f"{imports}\n\ndef {function}(q, p):\n" + "".join(f"    {line}\n" for line in body)
+
+
+def identifiers(symbols: Iterable[Symbol], reserved: set[str]) -> dict[Symbol, str]:
+    taken, names = _RESERVED | reserved, {}
+    for symbol in symbols:
+        letters = unicodedata.normalize("NFKC", symbol.name)  # as Python itself reads a name
+        name = "".join(x if f"_{x}".isidentifier() else "_" for x in letters)
+        name = name if name.isidentifier() and not name.startswith("__") else f"x_{name}"
+        while name in taken or keyword.iskeyword(name):
+            name += "_"
+        taken.add(name)
+        names[symbol] = name
+    return names
