@@ -1,0 +1,1 @@
+"""The compiled built-in robots. `python -m symcal.robots` writes every folder here."""

@@ -1,0 +1,30 @@
+"""`python -m symcal.robots` writes generated/ anew from the built-in declarations."""
+
+from __future__ import annotations
+
+import importlib
+from pathlib import Path
+
+from symcal.compiler.describe import describe
+from symcal.compiler.emit import emit_package
+from symcal.files import resource, write_files
+from symcal.robots import NAMES
+
+
+def generate() -> dict[Path, str]:
+    files = {}
+    for name in NAMES:
+        model = importlib.import_module(f"symcal.robots.{name}").model
+        for file, text in emit_package(describe(model)).items():
+            files[resource("generated") / name / file] = text
+    return files
+
+
+if __name__ == "__main__":
+    write_files(
+        {
+            path: text
+            for path, text in generate().items()
+            if not path.exists() or path.read_text() != text
+        }
+    )
