@@ -1,0 +1,166 @@
+"""The position error to expect: what more data would remove, and what the instrument never sees."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from symcal.runtime import observability, rotations
+from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.description import Measurement
+from symcal.runtime.kinematics import Kinematics
+from symcal.runtime.problem import Problem
+from symcal.runtime.sampling import sample
+from symcal.runtime.solver import Fit, inverse
+from symcal.runtime.wording import Printable, amount, table
+
+TARGET_POSES = 336
+_NEGLIGIBLE = 1e-8  # m
+
+
+@dataclass(frozen=True, repr=False)
+class Expected(Printable):
+    """Root mean square position errors, in metres, for errors of the size of the priors.
+
+    Attributes
+    ----------
+    rms : float
+        After calibration, if the held parameters are exact. It is the root sum of squares of
+        `reducible`, which more data would remove, and `unseen`, which no data of this kind would.
+    causes : dict
+        The parts of `unseen`, by name.
+    held : float
+        What the held parameters add, in squares, if they are as wrong as their priors allow.
+    held_unseen : dict
+        The parts of that which this instrument could not see even if they were freed.
+    """
+
+    where: str
+    before: float
+    rms: float
+    reducible: float
+    unseen: float
+    causes: dict[str, float]
+    held: float
+    held_unseen: dict[str, float]
+
+    def __str__(self) -> str:
+        lines = table([(text, amount(size, "m")) for text, size in self._rows()])
+        return f"Expected position error {self.where} (rms):\n{lines}"
+
+    def _rows(self) -> list[tuple[str, float]]:
+        rows = [
+            ("  before calibration", self.before),
+            ("  after calibration", self.rms),
+            ("    more data would remove", self.reducible),
+            ("    this instrument can never see", self.unseen),
+            *((f"      {cause}", size) for cause, size in self.causes.items()),
+        ]
+        if self.held:
+            rows.append(("  if the held parameters are wrong too", math.hypot(self.rms, self.held)))
+            rows += [(f"    never seen: {cause}", size) for cause, size in self.held_unseen.items()]
+        return rows
+
+
+def position_measurement(robot: Kinematics) -> Measurement | None:
+    """The measurement that tells where the tool is, by which plans are judged."""
+    for measurement in robot._description.measurements:
+        if measurement.columns[:3] == ("x", "y", "z") and not measurement.contact:
+            return measurement
+    return None
+
+
+def forecast(
+    problem: Problem,
+    fit: Fit,
+    information: Floats,
+    target: Floats | None = None,
+    where: str | None = None,
+    prior: bool = True,
+) -> Expected | None:
+    """`information` is that of the data, scaled, over all the values: the held ones too."""
+    robot, vector = problem.robot, fit.values[: len(problem.robot.nominal)]
+    problem = replace(problem, parameters=fit.parameters[: len(problem.parameters)])  # its priors
+    measurement = position_measurement(robot)
+    declared = target is not None or "target" in [r.name for r in robot._description.regions]
+    q = sample(robot, TARGET_POSES, "target", seed=None) if target is None else target
+    q = q[robot.reachable(q, vector)]
+    if measurement is None or not len(q):
+        return None
+    aim = replace(Problem.planned(robot, measurement.name, q), parameters=problem.parameters)
+    everything = np.arange(len(fit.values))
+    effect = aim.jacobian(aim.series[0], fit.values, fit.terms, everything, np.ones((1, 1)))[:, :3]
+    effect = effect.reshape(3 * len(q), -1) * [x.sigma for x in fit.parameters] / np.sqrt(len(q))
+
+    free, fixed = fit.free, fit.free[fit.free < len(problem.parameters)]
+    geometry = np.flatnonzero([not parameter.is_setup for parameter in problem.parameters])
+    held = np.setdiff1d(geometry, free)
+    covariance = inverse(information[np.ix_(free, free)] + prior * np.eye(len(free)))
+    gain = effect[:, free] @ covariance
+    square = float(np.sum(gain * effect[:, free]))
+    # A held parameter moves the tool, and also misleads the fit of the free ones.
+    leak = effect[:, held] - gain @ information[np.ix_(free, held)]
+
+    def unseen_by(columns: Ints) -> dict[str, float]:
+        jacobian = observability.spread_jacobian(problem, fit.values, columns)
+        fields = effect[:, columns] @ observability.subspaces(jacobian)[1]
+        return _causes(fields, _named_fields(robot, measurement, q, vector))
+
+    causes = unseen_by(fixed)
+    unseen = math.hypot(*causes.values())
+    return Expected(
+        where or ("in the target" if declared else "in the workspace"),
+        before=float(np.linalg.norm(effect[:, np.intersect1d(geometry, free)])),
+        rms=math.sqrt(max(square, unseen**2)),
+        reducible=math.sqrt(max(square - unseen**2, 0)),
+        unseen=unseen,
+        causes=causes,
+        held=float(np.linalg.norm(leak)),
+        held_unseen=unseen_by(np.union1d(fixed, held)) if len(held) else {},
+    )
+
+
+def _causes(errors: Floats, named: Iterator[tuple[str, Floats]]) -> dict[str, float]:
+    """Share out the squares of `errors`, whose columns are fields of displacement over the poses.
+
+    A cause is named only as far as it lies among the errors, and takes what is left in turn.
+    """
+    left, singular, _ = np.linalg.svd(errors, full_matrices=False)
+    span = left[:, singular > _NEGLIGIBLE]
+    causes, taken = {}, span[:, :0]
+    for name, fields in named:
+        fields = fields.reshape(len(errors), -1)
+        fresh, sizes, _ = np.linalg.svd(fields - taken @ (taken.T @ fields), full_matrices=False)
+        fresh = fresh[:, sizes > 1e-6 * np.linalg.norm(fields)]
+        _, cosines, directions = np.linalg.svd(span.T @ fresh, full_matrices=False)
+        inside = fresh @ directions[cosines > 0.9999].T
+        causes[name] = float(np.linalg.norm(inside.T @ errors))
+        taken = np.hstack([taken, inside])
+    rest = np.linalg.norm(errors - taken @ (taken.T @ errors))
+    causes["other dimensions of the links"] = float(rest)
+    least = max(_NEGLIGIBLE, 0.005 * math.hypot(*causes.values()))
+    return {name: size for name, size in causes.items() if size > least}
+
+
+def _named_fields(
+    robot: Kinematics, measurement: Measurement, q: Floats, vector: Floats
+) -> Iterator[tuple[str, Floats]]:
+    """Displacements of the tool that have a name, each of shape (poses, 3, ways)."""
+    position, slopes = (
+        x[:, :3] for x in robot._run(measurement.name, q, vector, robot._joint_columns)
+    )
+    yield "base position", np.broadcast_to(np.eye(3), (len(q), 3, 3))
+    turns = -rotations.skew(position)
+    yield "heading", turns[..., 2]
+    yield "base tilt", turns
+    for other in robot._description.measurements:
+        if other.ends_in_quaternion:
+            quaternions = robot._run(other.name, q, vector)[0][:, -4:]
+            yield "tool offset", rotations.matrix_from_quaternion(quaternions)
+            break
+    # Scaling the links does not scale the travel of a prismatic joint.
+    slides = [joint.unit == "m" for joint in robot._description.joints]
+    yield "scale", position - np.einsum("nij,nj->ni", slopes, q * slides)

@@ -1,0 +1,368 @@
+"""`Filter`: calibration one reading at a time, for a live robot."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.errors import InputError, JobError
+from symcal.files import StrPath, read_json, write_files
+from symcal.runtime import noise, observability
+from symcal.runtime.arrays import Floats, Ints, as_floats
+from symcal.runtime.calibrate import summarised
+from symcal.runtime.calibration import Calibration, TableFit
+from symcal.runtime.criteria import Trace
+from symcal.runtime.estimators import Estimator, guarded
+from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.plain import damaged, from_plain, json_text, to_plain
+from symcal.runtime.planning import task_effect
+from symcal.runtime.problem import Problem
+from symcal.runtime.readings import Readings, is_dropout
+from symcal.runtime.sampling import sample
+from symcal.runtime.solver import Fit, inverse, solve
+from symcal.runtime.tracking import Innovation, Reading, Tracker, reading_of
+
+FORMAT = 1
+MOST_WAITING = 512  # readings held back while the set-up is being placed
+ProcessNoise = float | Mapping[str, float] | None
+
+
+@dataclass(eq=False)
+class _State:
+    """All that a filter is. JSON has no infinity, so a saved sigma of -1 stands for it."""
+
+    parameters: tuple[str, ...]
+    kind: str
+    free: tuple[int, ...]
+    sigma: Floats
+    sigma_known: bool
+    encoder_sigma: Floats | None
+    process_sigma: Floats  # in prior sigmas
+    memory: float
+    centre: Floats
+    estimate: Floats
+    root: Floats
+    readings: tuple[Reading, ...]  # those waiting for the start, or else the latest
+    started: bool
+    count: int
+    joint_range: Floats
+
+
+def process_sigma_of(robot: Kinematics, free: Ints, given: ProcessNoise) -> Floats:
+    """The drift of each free parameter from one reading to the next, in prior sigmas."""
+    drift = np.array([not x.is_setup for x in robot._description.parameters], dtype=float)
+    if isinstance(given, Mapping):
+        drift[:], named = 0, robot._indices(given)
+        drift[named] = as_floats(list(given.values()), "process_sigma") / robot.prior_sigma[named]
+    else:
+        drift *= as_floats(given or 0, "process_sigma")
+    if not np.all((drift >= 0) & (drift < np.inf)):
+        raise InputError("process_sigma must be finite and not negative")
+    return np.asarray(drift[free])
+
+
+def start_filter(
+    robot: Kinematics,
+    kind: str,
+    *,
+    sigma: object = None,
+    encoder_sigma: object = None,
+    encoder_resolution: object = None,
+    free: Iterable[str] | None = None,
+    process_sigma: ProcessNoise = None,
+    memory: float = 1.0,
+    parameters: Parameters = None,
+) -> Filter:
+    """An iterated, extended, square-root Kalman filter for one `kind` of measurement.
+
+    Parameters
+    ----------
+    sigma, encoder_sigma, encoder_resolution, free
+        As for `calibrate`. Without `sigma`, the noise is estimated from the first readings.
+    process_sigma : float or mapping, optional
+        The random drift from one reading to the next: a fraction of every geometric parameter's
+        prior sigma, or SI amounts by name.
+    memory : float
+        The share of what was learnt that survives each reading, such as 0.999.
+    parameters : array_like or mapping, optional
+        The centre of the prior, if it is not the nominal values.
+    """
+    measurement = robot._measurement(kind)
+    columns = (
+        np.array(measurement.parameters, np.intp)
+        if free is None
+        else observability.candidates(robot, kind, free)
+    )
+    if not 0 < memory <= 1:
+        raise InputError(f"memory is a share above 0 and at most 1, not {memory}")
+    unknown_setup = any(robot._description.parameters[i].is_setup for i in columns)
+    state = _State(
+        robot.parameter_names,
+        kind,
+        tuple(columns.tolist()),
+        noise.instrument_sigma(measurement, sigma),
+        sigma is not None,
+        noise.encoder_sigma_of(robot, encoder_sigma, encoder_resolution),
+        process_sigma_of(robot, columns, process_sigma),
+        float(memory),
+        robot._vector(parameters).copy(),
+        np.zeros(len(columns)),
+        np.eye(len(columns)),
+        (),
+        sigma is not None and not unknown_setup,
+        0,
+        np.zeros((3, len(robot.joint_names))),
+    )
+    return Filter(robot, state)
+
+
+def resume_filter(robot: Kinematics, path: StrPath) -> Filter:
+    """The filter that `Filter.save` wrote, exactly where it left off."""
+    data = read_json(path)
+    if not isinstance(data, dict) or "root" not in data:
+        raise InputError(f"{path}: not a saved filter; give the file that Filter.save wrote")
+    if data.get("format") != FORMAT:
+        raise InputError(
+            f"{path}: has format {data.get('format')!r}, and this symcal reads {FORMAT}; upgrade it"
+        )
+    state = _with_sigmas(from_plain(_State, data, f"{path}: filter"), -1, np.inf)
+    if state.parameters != robot.parameter_names or state.kind not in robot.kinds:
+        raise InputError(f"{path}: was saved for another robot than {robot.name}; load that one")
+    measurement, size, joints = (
+        robot._measurement(state.kind),
+        len(state.free),
+        len(robot.joint_names),
+    )
+    rows, columns = (len(measurement.rows),), (len(measurement.columns),)
+    shapes = [(state.root, (size, size)), (state.estimate, (size,)), (state.process_sigma, (size,))]
+    shapes += [
+        (state.sigma, rows),
+        (state.centre, robot.nominal.shape),
+        (state.joint_range, (3, joints)),
+    ]
+    shapes += [
+        pair
+        for x in state.readings
+        for pair in ((x.q, (joints,)), (x.values, columns), (x.sigma, rows))
+    ]
+    shapes += [] if state.encoder_sigma is None else [(state.encoder_sigma, (joints,))]
+    sound = list(state.free) == sorted(set(state.free) & set(range(len(robot.nominal))))
+    if not (
+        sound and 0 < state.memory <= 1 and all(x.shape == shape for x, shape in shapes)
+    ) or any(x.view for x in state.readings):
+        raise damaged(f"{path}: filter", "contradicts itself")
+    return Filter(robot, state)
+
+
+def _with_sigmas(state: _State, old: float, new: float) -> _State:
+    def changed(sigma: Floats) -> Floats:
+        return np.where(sigma == old, new, sigma)
+
+    readings = tuple(replace(x, sigma=changed(x.sigma)) for x in state.readings)
+    return replace(state, sigma=changed(state.sigma), readings=readings)
+
+
+class Filter:
+    """Made by `robot.filter` or `robot.resume_filter`. It runs in constant memory."""
+
+    def __init__(self, robot: Kinematics, state: _State) -> None:
+        self.robot, self._state = robot, state
+        self._measurement = robot._measurement(state.kind)
+        self._free = np.array(state.free, np.intp)
+        self._drifts = bool(state.process_sigma.any())
+        self._waiting = [] if state.started else list(state.readings)
+        self._follow(state.centre, state.estimate, state.root)
+        self._tracker.recent.extend(state.readings if state.started else ())
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Filter, (self.robot, self._snapshot())
+
+    def __repr__(self) -> str:
+        return f"<Filter of {self.robot.name!r} by {self._state.kind}: {self.count} readings>"
+
+    @property
+    def count(self) -> int:
+        return self._state.count
+
+    @property
+    def values(self) -> Floats:
+        """The estimate of all the robot's parameters, for `robot.predict`."""
+        return self._tracker.values
+
+    @property
+    def covariance(self) -> Floats:
+        """Of all the robot's parameters. It is zero for the held ones."""
+        whole = np.zeros((len(self.robot.nominal),) * 2)
+        whole[np.ix_(self._free, self._free)] = self._tracker.covariance
+        return whole
+
+    def update(
+        self, q: ArrayLike, values: ArrayLike | None = None, sigma: object = None
+    ) -> Innovation:
+        """Take in one reading. NaN marks what was not measured; `sigma` is for it alone."""
+        state, reading = self._state, self._reading(q, values, sigma)
+        if reading is None:
+            return Innovation("dropout")
+        low, latest, high = state.joint_range
+        low[:] = np.minimum(low, reading.q) if state.count else reading.q
+        high[:] = np.maximum(high, reading.q) if state.count else reading.q
+        latest[:] = reading.q
+        state.count += 1
+        if not state.started:
+            self._waiting.append(reading)
+            if (
+                len(self._waiting) in (12, 16, 24, 32, 48, 64, 128, 256)
+                or len(self._waiting) >= MOST_WAITING
+            ):
+                self._try_to_start()
+            return Innovation("starting")
+        if state.memory < 1:
+            self._tracker.filter.fade(state.memory)
+        if self._drifts:
+            self._tracker.filter.widen(state.process_sigma)
+        return self._tracker.take(reading)
+
+    def next_pose(self, pool: ArrayLike | int = 2000, target: ArrayLike | None = None) -> Floats:
+        """The pose of `pool` whose reading would most reduce the position error over `target`."""
+        robot, state, values = self.robot, self._state, self.values
+        q = (
+            sample(robot, pool, seed=state.count)
+            if isinstance(pool, int)
+            else robot._poses(pool, "pool")
+        )
+        q = q[robot.reachable(q, values)]
+        if not len(q):
+            raise InputError("the pool holds no reachable pose")
+        poses = noise.scaled_jacobian(
+            robot, state.kind, q, self._free, state.sigma, state.encoder_sigma, values
+        )
+        aim = None if target is None else robot._poses(target, "target")
+        root = self._tracker.filter.root
+        merits = Trace(task_effect(robot, aim, self._free, values)).merits(
+            inverse(root @ root.T), poses, 1
+        )
+        return np.asarray(q[merits.argmax()])
+
+    def calibration(self) -> Calibration:
+        """The present estimate, to predict with or to save."""
+        state = self._state
+        if not state.started:
+            raise JobError(
+                f"the filter is still starting, after {state.count} readings; measure more, "
+                "varied poses"
+            )
+        sigma = tuple(np.nan_to_num(state.sigma, posinf=0).tolist())
+        fit = replace(self._tracker.fit, values=self.values, covariance=self._tracker.covariance)
+        result = summarised(
+            self._problem, fit, "kalman", [TableFit("", state.kind, state.count, 0, (), sigma)]
+        )
+        return replace(result, joints_measured=state.joint_range.copy())
+
+    def save(self, path: StrPath) -> None:
+        """Write the whole state as JSON, for `robot.resume_filter`."""
+        state = to_plain(_with_sigmas(self._snapshot(), np.inf, -1))
+        write_files({Path(path): json_text({"format": FORMAT, **state})})
+
+    def _snapshot(self) -> _State:
+        now = self._tracker.filter
+        readings = self._tracker.recent if self._state.started else self._waiting
+        copies = tuple(dataclasses.replace(reading) for reading in readings)
+        return replace(
+            self._state,
+            estimate=now.state,
+            root=now.root,
+            readings=copies,
+            joint_range=self._state.joint_range.copy(),
+        )
+
+    def _reading(self, q: ArrayLike, values: ArrayLike | None, sigma: object) -> Reading | None:
+        measurement = self._measurement
+        joints = np.array(as_floats(q, "q"), ndmin=1)
+        unread = values is None and measurement.contact
+        read = (
+            np.zeros(len(measurement.columns))
+            if unread
+            else np.array(as_floats(values, "values"), ndmin=1)
+        )
+        for array, names, what in (
+            (joints, self.robot.joint_names, "q"),
+            (read, measurement.columns, "values"),
+        ):
+            if array.shape != (len(names),):
+                raise InputError(
+                    f"{what} has shape {array.shape}; expected one value for each of "
+                    f"{', '.join(names)}"
+                )
+        if is_dropout(measurement, joints, read):
+            return None
+        if measurement.ends_in_quaternion and not np.isfinite(read[-4:].sum()):
+            read[-4:] = np.nan
+        return reading_of(
+            0,
+            joints,
+            read,
+            self._state.sigma if sigma is None else noise.instrument_sigma(measurement, sigma),
+        )
+
+    def _follow(self, centre: Floats, estimate: Floats, root: Floats) -> None:
+        robot, state = self.robot, self._state
+        state.centre = centre
+        problem = Problem.planned(robot, state.kind, np.zeros((1, len(robot.joint_names))))
+        fit = Fit(problem.parameters, centre, centre, self._free)
+        self._problem = guarded(replace(problem, encoder_sigma=state.encoder_sigma), fit)
+        self._tracker = Tracker(self._problem, problem.series[0].views, fit)
+        self._tracker.filter.state, self._tracker.filter.root = estimate, root
+
+    def _try_to_start(self) -> None:
+        """Fit the waiting readings as a batch, and go on from there once it pins the set-up."""
+        robot, state = self.robot, self._state
+        q, values, sigmas = (
+            np.array([getattr(x, key) for x in self._waiting]) for key in ("q", "values", "sigma")
+        )
+        values[:, : sigmas.shape[1]][np.isinf(sigmas)] = np.nan
+        least = sigmas.min(axis=0)
+        with np.errstate(invalid="ignore"):
+            extra = np.nan_to_num(np.sqrt(sigmas**2 - least**2), posinf=0)
+        readings = Readings(
+            state.kind,
+            q,
+            values[:, None],
+            sigma=least if state.sigma_known else None,
+            row_sigma=extra if extra.any() else None,
+            lines=np.arange(len(q)),
+        )
+        problem = Problem.of(robot, [readings], encoder_sigma=state.encoder_sigma)
+        setup = np.array([x.is_setup for x in problem.parameters]) & np.isin(
+            np.arange(len(state.centre)), self._free
+        )
+        try:
+            start = Estimator(named=self._free).start(problem)
+            centre = np.where(setup, start.values, state.centre)
+            start = replace(start, values=centre, centre=centre)
+            fit = solve(guarded(problem, start), start)
+        except (JobError, InputError):
+            if len(q) >= MOST_WAITING:
+                del self._waiting[: MOST_WAITING // 2]
+            return
+        scaled = fit.covariance / np.outer(fit.prior_sigma, fit.prior_sigma)
+        own = np.flatnonzero(setup[self._free])
+        pinned = np.count_nonzero(np.linalg.eigvalsh(scaled[np.ix_(own, own)]) < 0.03**2)
+        everywhere = observability.spread_jacobian(problem, fit.values, self._free[own])
+        spare = np.isfinite(sigmas).sum() - fit.spent[0].sum()
+        ready = pinned >= observability.subspaces(everywhere)[0].shape[1] and spare > (
+            10 if state.sigma_known else 60
+        )
+        if ready or len(q) >= MOST_WAITING:
+            levels, axes = np.linalg.eigh(scaled)
+            state.started, self._waiting = True, []
+            state.sigma = state.sigma if state.sigma_known else fit.weightings[0].sigma
+            self._follow(
+                centre,
+                (fit.values - centre)[self._free] / fit.prior_sigma,
+                axes * np.sqrt(np.maximum(levels, 1e-18)),
+            )

@@ -1,0 +1,216 @@
+"""Plan the poses to measure."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.errors import InputError, unknown, warn
+from symcal.runtime import criteria, noise, observability
+from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.blind_spots import TARGET_POSES, Expected, forecast, position_measurement
+from symcal.runtime.exchange import select
+from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.pruning import independent
+from symcal.runtime.sampling import PoseFilter, accepted, sample
+from symcal.runtime.solver import Fit
+from symcal.runtime.wording import Printable
+
+log = logging.getLogger("symcal")
+CRITERIA = ("task", *criteria.INDICES)
+POOL = 40_000
+MAX_POOL, MAX_POSES = 1_000_000, 5_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Printable):
+    """Poses to measure.
+
+    Attributes
+    ----------
+    q : ndarray, shape (n, joints)
+        In an order that keeps travel short.
+    indices : dict
+        O1 to O5 of these poses, together with any already measured.
+    history : ndarray
+        The criterion after each exchange. For "task", that is the rms error that data can reduce.
+    expected : Expected or None
+    """
+
+    kind: str
+    criterion: str
+    q: Floats
+    indices: dict[str, float]
+    history: Floats
+    expected: Expected | None
+
+    def __str__(self) -> str:
+        indices = ", ".join(f"{name} {value:.4g}" for name, value in self.indices.items())
+        head = f"{len(self.q)} poses for {self.kind}, by the criterion {self.criterion}\n{indices}"
+        return f"{head}\n\n{self.expected}" if self.expected else head
+
+
+def plan(
+    robot: Kinematics,
+    kind: str,
+    n: int,
+    *,
+    criterion: str = "task",
+    pool: ArrayLike | int = POOL,
+    accept: PoseFilter | None = None,
+    target: ArrayLike | None = None,
+    measured: ArrayLike | None = None,
+    free: Iterable[str] | None = None,
+    sigma: object = None,
+    encoder_sigma: object = None,
+    parameters: Parameters = None,
+    seed: int = 0,
+) -> Plan:
+    """Choose `n` distinct poses to measure.
+
+    Parameters
+    ----------
+    criterion : {"task", "O1", "O2", "O3", "O4", "O5"}
+        "task" minimises the expected position error over `target`, given the priors.
+    pool : array_like or int
+        The candidate poses, or how many to draw from the workspace.
+    accept : callable, optional
+        Takes joint values and returns which rows may be used.
+    target : array_like, optional
+        Poses at which the robot must be accurate. By default, its target region or workspace.
+    measured : array_like, optional
+        Poses already measured, which the new ones extend.
+    free, sigma, encoder_sigma
+        As for `calibrate`. The default `sigma` is a typical one.
+    parameters : array_like or mapping, optional
+        Where to linearise, such as at the real tool point. By default, at the nominal values.
+    """
+    if criterion not in CRITERIA:
+        raise InputError(unknown("criterion", criterion, CRITERIA))
+    measurement, vector = robot._measurement(kind), robot._vector(parameters)
+    columns = observability.candidates(robot, kind, free)
+    noises = (
+        noise.instrument_sigma(measurement, sigma),
+        noise.encoder_sigma_of(robot, encoder_sigma),
+    )
+    candidates = _pool(robot, kind, pool, accept, seed, vector)
+    if not 1 <= n <= min(len(candidates), MAX_POSES):
+        raise InputError(
+            f"cannot choose {n} poses: n is from 1 to the pool's {len(candidates)}, "
+            f"and at most {MAX_POSES}"
+        )
+    known = candidates[:0] if measured is None else robot._poses(measured, "measured")
+    aim = None if target is None else robot._poses(target, "target")
+
+    def scaled(q: Floats, wanted: Ints) -> Floats:
+        return noise.scaled_jacobian(robot, kind, q, wanted, *noises, vector)
+
+    def stacked(q: Floats, wanted: Ints) -> Floats:
+        return scaled(q, wanted).reshape(-1, len(wanted))
+
+    glance = stacked(np.vstack([candidates[:: -(-len(candidates) // 2000)], known]), columns)
+    problem, values = observability.imagined(robot, kind, sigma, vector)
+    considered = [problem.parameters[i] for i in columns]
+    kept = independent(observability.spread_jacobian(problem, values, columns), considered)
+    kept = kept[independent(glance[:, kept], [considered[i] for i in kept])]
+    if not len(kept):
+        raise InputError(f"{kind} sees none of the free parameters; free others")
+
+    # In the axes of the pool's own information the matrices are near diagonal, and invert well.
+    basis = (
+        observability.subspaces(glance)[0] if criterion == "task" else np.eye(len(columns))[:, kept]
+    )
+    _, strengths, axes = np.linalg.svd(glance @ basis, full_matrices=False)
+    basis = basis @ axes.T
+    seen = stacked(known, columns) @ basis
+    rule: criteria.Criterion
+    if criterion == "task":
+        rule = criteria.Trace(task_effect(robot, aim, columns, vector) @ basis)
+        base = np.eye(len(strengths))
+    else:
+        if (least := -(-len(kept) // len(measurement.rows)) - len(known)) > n:
+            raise InputError(f"{len(kept)} identifiable parameters need at least {least} poses")
+        rule = criteria.Determinant() if criterion == "O1" else criteria.Spectral(criterion)
+        base = np.diag(1e-8 * strengths**2 / len(glance))  # keeps too small a set invertible
+
+    log.info("choosing %d of %d poses by %s", n, len(candidates), criterion)
+    blocks = np.split(candidates, range(2048, len(candidates), 2048))
+    poses = np.concatenate([np.nan_to_num(scaled(block, columns)) @ basis for block in blocks])
+    selection = select(poses, base + seen.T @ seen, n, rule, seed)
+    q = shortest_tour(candidates[np.sort(selection.chosen)], robot.joint_limits, known[-1:])
+
+    whole = stacked(np.vstack([known, q]), np.arange(len(vector)))
+    singular = np.sqrt(np.maximum(np.linalg.eigvalsh((x := whole[:, columns[kept]]).T @ x), 1e-300))
+    indices = {name: float(index(singular[::-1])) for name, index in criteria.INDICES.items()}
+    indices["O1"] /= np.sqrt(n + len(known))
+    history = np.exp(np.array(selection.history) * (-1 if criterion == "task" else 1))
+    history /= np.sqrt(n + len(known)) if criterion == "O1" else 1
+    fit = Fit(problem.parameters, values, values, columns)
+    return Plan(kind, criterion, q, indices, history, forecast(problem, fit, whole.T @ whole, aim))
+
+
+def task_effect(robot: Kinematics, target: Floats | None, columns: Ints, vector: Floats) -> Floats:
+    """E such that |E z|^2 is the mean square position error over `target`, for scaled errors z.
+
+    A model without a position is judged by its first measurement.
+    """
+    q = sample(robot, TARGET_POSES, "target", seed=None) if target is None else target
+    position = position_measurement(robot)
+    jacobian = robot._checked(
+        position.name if position else robot.kinds[0], q, vector, columns, None
+    )[1]
+    jacobian = jacobian[:, :3] if position else jacobian
+    return jacobian.reshape(-1, len(columns)) * robot.prior_sigma[columns] / np.sqrt(len(q))
+
+
+def _pool(
+    robot: Kinematics,
+    kind: str,
+    pool: ArrayLike | int,
+    accept: PoseFilter | None,
+    seed: int,
+    vector: Floats,
+) -> Floats:
+    size = int(pool) if isinstance(pool, int | np.integer) else len(robot._poses(pool, "pool"))
+    if size > MAX_POOL:
+        raise InputError(f"a pool of {size:,} is past the limit of {MAX_POOL:,}; thin it out")
+    if not isinstance(pool, int | np.integer):
+        q = accepted(robot._poses(pool, "pool"), accept)
+    elif robot._measurement(kind).contact:
+        raise InputError(f"only you know where the {kind} is: give a pool of poses that touch it")
+    else:
+        q = sample(robot, size, seed=seed, accept=accept)
+    if not (reached := robot.reachable(q, vector)).all():
+        warn(f"{(~reached).sum()} pose(s) of the pool are out of reach, and are left out")
+    return q[reached]
+
+
+def shortest_tour(q: Floats, limits: Floats, start: Floats) -> Floats:
+    """Order poses by nearest neighbour and 2-opt, from `start` (one row, or none) if there is one.
+
+    A move takes as long as its slowest joint, with each joint crossing its range in unit time.
+    """
+    points = np.vstack([start, q]) / np.maximum(np.ptp(limits, axis=1), 1e-9)
+    cost = np.zeros((len(points) + 1,) * 2, np.float32)  # the last node is a free end
+    for column in points.T.astype(np.float32):
+        np.maximum(cost[:-1, :-1], np.abs(column[:, None] - column), out=cost[:-1, :-1])
+    path, left = [0], np.arange(1, len(points))
+    while len(left):
+        path.append(left[nearest := cost[path[-1], left].argmin()])
+        left = np.delete(left, nearest)
+    tour = np.array([len(points)] * (not len(start)) + path + [len(points)])
+    for _ in range(50):
+        improved = False
+        for i in range(1, len(tour) - 2):
+            a, b, c, d = tour[i - 1], tour[i], tour[i + 1 : -1], tour[i + 2 :]
+            saving = cost[a, b] + cost[c, d] - cost[a, c] - cost[b, d]
+            if saving.max() > 1e-6:
+                end = i + 2 + saving.argmax()
+                tour[i:end], improved = tour[i:end][::-1], True
+        if not improved:
+            break
+    return q[tour[1:-1] - len(start)]

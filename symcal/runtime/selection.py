@@ -1,0 +1,220 @@
+"""`errors="auto"`: let the readings choose the joint-space terms, and the scale of every prior."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from symcal.runtime import candidates, noise
+from symcal.runtime.arrays import Floats
+from symcal.runtime.evidence import CONVINCING, Evidence, Group
+from symcal.runtime.problem import Problem
+from symcal.runtime.solver import Fit, Gain, gradient_of, informed, normal_equations, total, weighed
+from symcal.runtime.terms import Term, bases
+
+log = logging.getLogger("symcal")
+MOST_COEFFICIENTS = 800
+_ROUNDS = 4
+_LARGEST = 0.03  # rad or m: the most that one term can plausibly move a joint
+_EXACT = 1e-3  # of the typical noise: residuals so small leave nothing to explain
+
+
+@dataclass(frozen=True, eq=False)
+class _Chosen:
+    term: Term
+    sigma: float = 0.0  # zero until the evidence has spoken
+    values: Floats | None = None
+    gain: float = 0.0
+
+
+def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Fit:
+    """From a converged fit of the geometry, a start for that of all that the evidence supports."""
+    fit, residuals = geometric, problem.all_residuals(geometric.values, ())
+    typical = (np.array(series.measurement.noise) for series in problem.series)
+    if all((np.abs(r) < _EXACT * t).all() for r, t in zip(residuals, typical, strict=True)):
+        return geometric
+    simple = candidates.simple_terms(problem, payload)
+    chosen: list[_Chosen] = []
+    for number in range(_ROUNDS):
+        taken = [each.term for each in chosen]
+        room = min(MOST_COEFFICIENTS, sum(r.size for r in residuals) // 2) - sum(
+            x.size for x in taken
+        )
+        fresh, promised = [], 0.0
+        for promise, term in candidates.promising_curves(problem, fit, residuals, taken):
+            if term.size <= room:
+                fresh.append(term)
+                room, promised = room - term.size, promised + promise
+        if number > 1 and promised < max(2 * CONVINCING, 0.005 * sum(r.size for r in residuals)):
+            break
+        trial = chosen + [_Chosen(term) for term in [*simple, *fresh] if term not in taken]
+        if not trial:
+            break
+        trial.sort(key=lambda each: (each.term.joint, each.term.effect, each.term.frequencies))
+        log.info("weighing %d candidate error terms", len(trial))
+        fit, chosen = _round(problem, geometric, fit, trial, residuals)
+        residuals = problem.all_residuals(fit.values, fit.terms)
+        if not np.isfinite(sum(r.sum() for r in residuals)):
+            return geometric
+        fit = weighed(problem, fit, residuals)
+        if not chosen:
+            break
+    fit = replace(fit, gains=_gains(problem, geometric, fit, chosen, residuals))
+    return replace(fit, terms=_merged(fit.terms))
+
+
+def _round(
+    problem: Problem, geometric: Fit, fit: Fit, trial: list[_Chosen], residuals: list[Floats]
+) -> tuple[Fit, list[_Chosen]]:
+    """Linearise with all of `trial`, keep what the evidence supports, and take one step."""
+    wide = _with_terms(problem, fit, trial)
+    grams = normal_equations(problem, wide, residuals)
+    sigmas, gains, level = _weigh_priors(problem, geometric, wide, total(grams))
+
+    own, parameters = len(geometric.free), list(geometric.parameters)
+    for index, sigma in zip(geometric.free, sigmas.tolist(), strict=False):
+        parameters[index] = replace(parameters[index], sigma=sigma)
+    firsts = own + np.cumsum([0, *(each.term.size for each in trial)])
+    judged = zip(trial, sigmas[firsts[:-1]].tolist(), gains, strict=True)
+    chosen = [replace(each, sigma=sigma, gain=gain) for each, sigma, gain in judged if sigma]
+    narrow = _with_terms(problem, replace(fit, parameters=tuple(parameters)), chosen)
+
+    # The equations were formed with the dropped terms at their old values: take those to zero.
+    dropped = np.append(wide.values[wide.free] * (sigmas == 0), 1)
+    kept = np.append(np.flatnonzero(sigmas), len(sigmas))
+    grams = [_shifted(each, dropped)[:, kept[:, None], kept] / level for each in grams]
+    precision = narrow.prior_sigma**-2.0
+    narrow = informed(narrow, grams, precision)
+    values = narrow.stepped(narrow.covariance @ gradient_of(narrow, precision))
+    pieces = np.split(values[len(parameters) :], np.cumsum([each.term.size for each in chosen]))
+    chosen = [replace(each, values=piece) for each, piece in zip(chosen, pieces, strict=False)]
+    return replace(narrow, values=values), chosen
+
+
+def _weigh_priors(
+    problem: Problem, geometric: Fit, wide: Fit, gram: Floats
+) -> tuple[Floats, list[float], float]:
+    """The best prior sigma of each free value, each term's gain, and the noise's new level."""
+    own, terms = len(geometric.free), wide.terms
+    ends = np.cumsum([0, *(term.size for term in terms)])
+    samples = [bases(problem.robot, terms, s.readings) for s in problem.thinned(200).series]
+    sizes = np.add.reduceat(np.square(np.hstack(samples)).mean(axis=1), ends[:-1]) ** 0.5
+    largest = np.repeat(_LARGEST / np.maximum(sizes, 1e-9), np.diff(ends))
+    scale = np.concatenate([geometric.prior_sigma, largest])
+    variances = (wide.prior_sigma / scale) ** 2
+
+    alike: dict[tuple[str, str], list[int]] = {}
+    setup = np.array([geometric.parameters[i].is_setup for i in geometric.free])
+    for column in np.flatnonzero(~setup).tolist():
+        parameter = geometric.parameters[geometric.free[column]]
+        alike.setdefault((parameter.role, parameter.unit), []).append(column)
+    stated = [Group(np.array(at), variances[at[0]], 1.0, CONVINCING / 2) for at in alike.values()]
+    optional = [Group(own + np.arange(a, b), variances[own + a]) for a, b in pairwise(ends)]
+
+    weighted = zip(problem.series, wide.weightings, strict=True)
+    count = sum((weighting.trust @ ~series.missing).sum() for series, weighting in weighted)
+    scaled = _about_centre(gram, wide) * np.outer(np.append(scale, 1), np.append(scale, 1))
+    evidence = Evidence(scaled, stated + optional, np.flatnonzero(setup), count)
+    evidence.maximise()
+    for group in stated + optional:
+        departs = group.variance != group.default
+        scale[group.columns] *= (group.variance * evidence.noise_variance**departs) ** 0.5
+    return scale, [group.gain for group in optional], evidence.noise_variance
+
+
+def _about_centre(gram: Floats, fit: Fit) -> Floats:
+    return _shifted(gram, np.append((fit.values - fit.centre)[fit.free], 1))
+
+
+def _shifted(gram: Floats, mix: Floats) -> Floats:
+    """[J r]^T [J r] with r replaced by [J r] `mix`."""
+    column = gram @ mix
+    column[..., -1] = column @ mix
+    shifted = gram.copy()
+    shifted[..., -1, :] = shifted[..., :, -1] = column
+    return shifted
+
+
+def _with_terms(problem: Problem, fit: Fit, chosen: Sequence[_Chosen]) -> Fit:
+    own, joints = len(problem.parameters), problem.robot._description.joints
+    added = [x for each in chosen for x in candidates.coefficients(joints, each.term, each.sigma)]
+    values = [np.zeros(each.term.size) if each.values is None else each.values for each in chosen]
+    return replace(
+        fit,
+        parameters=(*fit.parameters[:own], *added),
+        values=np.concatenate([fit.values[:own], *values]),
+        centre=np.pad(fit.centre[:own], (0, len(added))),
+        free=np.concatenate([fit.free[fit.free < own], own + np.arange(len(added))]),
+        terms=tuple(each.term for each in chosen),
+    )
+
+
+def _merged(sorted_terms: Sequence[Term]) -> tuple[Term, ...]:
+    """With the octaves of each joint's curve as one term."""
+    terms: list[Term] = []
+    for term in sorted_terms:
+        if terms and term.frequencies and terms[-1].frequencies and terms[-1].joint == term.joint:
+            term = replace(term, frequencies=terms.pop().frequencies + term.frequencies)
+        terms.append(term)
+    return tuple(terms)
+
+
+def _gains(
+    problem: Problem, geometric: Fit, fit: Fit, chosen: Sequence[_Chosen], residuals: list[Floats]
+) -> tuple[Gain, ...]:
+    """Add the effects one at a time, the weightiest first, and see what each leaves."""
+    series, joints = problem.series[0], problem.robot.joint_names
+    group = noise.unit_groups(series.measurement)[0]
+    unit, sound = series.measurement.units[0], fit.weightings[0].trust > 0.5
+
+    def rms(values: Floats, terms: Sequence[Term]) -> float:
+        return float(
+            np.sqrt(
+                np.square(problem.residuals(series, values, terms)[sound, group]).sum()
+                / max(sound.sum(), 1)
+            )
+        )
+
+    gains = [Gain("geometry", 0.0, rms(geometric.values, ()), unit)]
+    totals: dict[str, float] = {}
+    for each in chosen:
+        totals[each.term.effect] = totals.get(each.term.effect, 0) + each.gain
+    if not chosen:
+        return tuple(gains)
+    gram = _about_centre(total(normal_equations(problem, fit, residuals)), fit)
+    gram *= np.outer(np.append(fit.prior_sigma, 1), np.append(fit.prior_sigma, 1))
+    effects = np.array(
+        [""] * len(geometric.free) + [x.effect for x in fit.terms for _ in range(x.size)]
+    )
+    previous, included = 0.0, [""]
+    for effect in ["", *sorted(totals, key=lambda name: -totals[name])]:
+        included.append(effect)
+        at = np.flatnonzero(np.isin(effects, included))
+        hessian = gram[np.ix_(at, at)] + np.diag(1 + 1e-13 * np.diag(gram)[at])
+        scaled = np.linalg.solve(hessian, gram[at, -1])
+        misfit = max(gram[-1, -1] - gram[at, -1] @ scaled, 1e-9)
+        evidence = (
+            -(sum(r.size for r in residuals) * np.log(misfit) + np.linalg.slogdet(hessian)[1]) / 2
+        )
+        if effect:
+            values = fit.centre.copy()
+            values[fit.free[at]] += scaled * fit.prior_sigma[at]
+            names = ", ".join(
+                dict.fromkeys(
+                    joints[j] for j in sorted(x.joint for x in fit.terms if x.effect == effect)
+                )
+            )
+            gains.append(
+                Gain(
+                    f"+ {effect} ({names})",
+                    float(evidence - previous),
+                    rms(values, fit.terms),
+                    unit,
+                )
+            )
+        previous = evidence
+    return tuple(gains)

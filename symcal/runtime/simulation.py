@@ -1,0 +1,191 @@
+"""Simulated readings, and Monte Carlo runs of a whole calibration on them."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.errors import InputError, JobError, SymcalWarning
+from symcal.runtime import noise, rotations
+from symcal.runtime.arrays import Floats
+from symcal.runtime.blind_spots import TARGET_POSES, position_measurement
+from symcal.runtime.calibrate import calibrate
+from symcal.runtime.inverse import touching, within_reach
+from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.observability import candidates
+from symcal.runtime.readings import Readings
+from symcal.runtime.sampling import Seed, sample
+
+MAX_ROWS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`readings` of a robot whose parameters are `truth`."""
+
+    readings: Readings
+    truth: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """One row per simulated calibration. `errors` are the position errors over the target."""
+
+    truth: Floats
+    values: Floats
+    sigma: Floats
+    errors: Floats
+
+
+def simulate(
+    robot: Kinematics,
+    kind: str,
+    q: ArrayLike | int,
+    *,
+    truth: Parameters = None,
+    free: Iterable[str] | None = None,
+    sigma: object = None,
+    encoder_sigma: object = None,
+    repeats: int = 1,
+    seed: Seed = 0,
+) -> Simulation:
+    """Read a simulated robot.
+
+    Parameters
+    ----------
+    q : array_like or int
+        The poses, or how many to draw. For a contact, each is moved until it touches.
+    truth : array_like or mapping, optional
+        The true parameters. By default the `free` ones (all) are drawn from their priors, and the
+        set-up is nominal.
+    sigma, encoder_sigma : optional
+        The noise of the instrument (by default a typical one; 0 for none) and of the joints.
+    repeats : int
+        Readings of each pose, in consecutive rows.
+    """
+    measurement, random = robot._measurement(kind), np.random.default_rng(seed)
+    deviation = noise.instrument_sigma(measurement, sigma, zero_allowed=True)
+    count = int(q) if isinstance(q, int | np.integer) else len(robot._poses(q))
+    if repeats < 1 or not 0 < count * repeats <= MAX_ROWS:
+        raise InputError(f"poses times repeats must be from 1 to {MAX_ROWS:,}")
+    vector = robot._vector(truth).copy()
+    if truth is None:
+        drawn = [
+            i
+            for i in candidates(robot, kind, free)
+            if not robot._description.parameters[i].is_setup
+        ]
+        vector[drawn] += random.normal(0, robot.prior_sigma[drawn])
+        if measurement.contact:
+            vector = within_reach(robot, kind, sample(robot, 200, seed=None), vector)
+
+    poses = np.repeat(_poses(robot, kind, q, vector, random), repeats, axis=0)
+    errors = random.normal(size=(len(poses), len(deviation))) * np.where(
+        np.isinf(deviation), np.nan, deviation
+    )
+    values = None
+    if measurement.contact:  # nothing is read: the tool sits a little off, and the joints show it
+        slopes = robot.joint_jacobian(kind, poses, vector)
+        poses = poses + (np.linalg.pinv(slopes, rcond=1e-3) @ errors[..., None])[..., 0]
+    else:
+        values = np.array(robot.predict(kind, poses, vector))
+        plain = len(deviation) - 3 * measurement.ends_in_quaternion
+        values[:, :plain] += errors[:, :plain]
+        if measurement.ends_in_quaternion:
+            turned = rotations.matrix_from_vector(np.nan_to_num(errors[:, plain:]))
+            turned = turned @ rotations.matrix_from_quaternion(values[:, plain:])
+            values[:, plain:] = rotations.quaternion_from_matrix(turned)
+    if (encoders := noise.encoder_sigma_of(robot, encoder_sigma)) is not None:
+        poses = poses + random.normal(size=poses.shape) * encoders
+    stated = deviation if deviation.all() else None
+    return Simulation(Readings(kind, poses, values, sigma=stated), vector)
+
+
+def _poses(
+    robot: Kinematics, kind: str, q: ArrayLike | int, vector: Floats, random: np.random.Generator
+) -> Floats:
+    contact = robot._measurement(kind).contact
+    if not isinstance(q, int | np.integer):
+        return touching(robot, kind, robot._poses(q), vector) if contact else robot._poses(q)
+    found = np.empty((0, len(robot.joint_names)))
+    for _ in range(50):
+        drawn = sample(robot, int(q), seed=random, accept=lambda x: robot.reachable(x, vector))
+        found = np.vstack([found, touching(robot, kind, drawn, vector) if contact else drawn])
+        if len(found) >= q:
+            return found[:q]
+    raise JobError(f"{robot.name} cannot touch that {kind}; move it within reach")
+
+
+def monte_carlo(
+    robot: Kinematics,
+    kind: str,
+    q: ArrayLike,
+    draws: int,
+    *,
+    truth: Parameters = None,
+    free: Iterable[str] | None = None,
+    sigma: object = None,
+    encoder_sigma: object = None,
+    method: str = "map",
+    target: ArrayLike | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+) -> Trials:
+    """Simulate and calibrate the geometry `draws` times, with the arguments of those two.
+
+    Any `concurrent.futures` executor may share out the draws; the result does not depend on it.
+    """
+    if draws < 1:
+        raise InputError(f"the number of draws must be at least 1, not {draws}")
+    aim = (
+        sample(robot, TARGET_POSES, "target", seed=None) if target is None else robot._poses(target)
+    )
+    names = None if free is None else [robot.parameter_names[i] for i in robot._indices(free)]
+    run = functools.partial(_trial, robot, kind, q, truth, names, sigma, encoder_sigma, method, aim)
+    seeds = np.random.SeedSequence(seed).spawn(draws)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SymcalWarning)
+        results = list(executor.map(run, seeds, chunksize=25) if executor else map(run, seeds))
+    return Trials(*(np.array(column) for column in zip(*results, strict=True)))
+
+
+def _trial(
+    robot: Kinematics,
+    kind: str,
+    q: ArrayLike,
+    truth: Parameters,
+    free: list[str] | None,
+    sigma: object,
+    encoder_sigma: object,
+    method: str,
+    target: Floats,
+    seed: np.random.SeedSequence,
+) -> tuple[Floats, ...]:
+    made = simulate(
+        robot, kind, q, truth=truth, free=free, sigma=sigma, encoder_sigma=encoder_sigma, seed=seed
+    )
+    result = calibrate(
+        robot,
+        made.readings,
+        errors="geometric",
+        free=free,
+        method=method,
+        encoder_sigma=encoder_sigma,
+        validate=False,
+    )
+    sigmas = np.array([result.parameters[name].sigma for name in robot.parameter_names])
+    position = position_measurement(robot)
+    judge = position.name if position else robot.kinds[0]
+    gap = robot._run(judge, target, result.values)[0] - robot._run(judge, target, made.truth)[0]
+    return (
+        made.truth,
+        result.values,
+        sigmas,
+        np.linalg.norm(gap[:, : 3 if position else None], axis=1),
+    )

@@ -1,0 +1,205 @@
+"""Damped Gauss-Newton iteration to the maximum a posteriori estimate, or to least squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from symcal.errors import InputError, JobError
+from symcal.runtime import noise
+from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.description import Parameter
+from symcal.runtime.problem import Problem
+from symcal.runtime.readings import name_rows
+from symcal.runtime.terms import Term
+from symcal.runtime.weighting import Weighting, weigh
+
+MAX_ITERATIONS = 200
+_ROUNDING = 1e-13  # of each diagonal entry: what summing the normal equations may have lost
+_CONVERGED = 1e-4  # the mean square of a step, in posterior sigmas
+
+
+def _unknown() -> Floats:
+    return np.empty((0, 0))
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What was added to the model, the log evidence that it gained, and the rms residual left."""
+
+    name: str
+    evidence: float
+    residual: float
+    unit: str
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimate on its way. The `free` values have a prior about `centre`."""
+
+    parameters: tuple[Parameter, ...]
+    values: Floats
+    centre: Floats
+    free: Ints
+    terms: tuple[Term, ...] = ()
+    gains: tuple[Gain, ...] = ()
+    # What the solver adds:
+    weightings: tuple[Weighting, ...] = ()
+    spent: tuple[Floats, ...] = ()  # the values of each table and unit that the fit used up
+    information: Floats = field(default_factory=_unknown)  # [J r]^T [J r], as last linearised
+    covariance: Floats = field(default_factory=_unknown)
+    iterations: int = 0
+
+    @property
+    def prior_sigma(self) -> Floats:
+        return np.array([self.parameters[i].sigma for i in self.free])
+
+    def stepped(self, step: Floats) -> Floats:
+        values = self.values.copy()
+        values[self.free] += step
+        return values
+
+
+def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
+    """Iterate from `fit`. With a `prior`, outliers are down-weighted too.
+
+    Without one, this is the method of Joubair et al.: unit-norm columns, and steps until they
+    are at rounding level.
+    """
+    precision = fit.prior_sigma**-2.0 * prior
+    residuals = problem.all_residuals(fit.values, fit.terms)
+    require_reached(problem, residuals)
+    damping, previous = 0.0, np.inf
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        fit = weighed(problem, fit, residuals, robust=prior)
+        fit = informed(fit, normal_equations(problem, fit, residuals), precision)
+        gradient = gradient_of(fit, precision)
+        cost = _cost(problem, fit, fit.values, residuals, precision)
+        step = fit.covariance @ gradient
+        # Where the stated noise is far too low, it must not make the test far too strict.
+        misfit = max(cost / sum(r.size for r in residuals), 1)
+        length = float(gradient @ step) / misfit
+        if length < _CONVERGED * len(step) and all(
+            weighting.settled for weighting in fit.weightings
+        ):
+            fit = replace(fit, values=fit.stepped(step), iterations=iteration)
+            if prior or length >= previous / 4:
+                return fit
+            residuals, previous = problem.all_residuals(fit.values, fit.terms), length
+            continue
+
+        hessian = fit.information[:-1, :-1] + np.diag(precision)
+        while True:
+            values = fit.stepped(inverse(hessian, damping) @ gradient if damping else step)
+            trial = problem.all_residuals(values, fit.terms)
+            if _cost(problem, fit, values, trial, precision) <= cost + _CONVERGED * misfit:
+                break
+            if damping > 1e6:
+                if length < 1:  # no step gains, and the one asked for is within the uncertainty
+                    return replace(fit, iterations=iteration)
+                raise _not_converged("no step lowers the residuals")
+            damping = 10 * damping or 1e-10
+        fit, residuals = replace(fit, values=values), trial
+        damping = damping / 10 if damping > 2e-10 else 0.0
+    raise _not_converged(f"it was still moving after {MAX_ITERATIONS} iterations")
+
+
+def weighed(problem: Problem, fit: Fit, residuals: list[Floats], robust: bool = True) -> Fit:
+    """`fit` with its noise and its trust in each reading renewed."""
+    weightings = []
+    for i, (series, residual) in enumerate(zip(problem.series, residuals, strict=True)):
+        if fit.weightings:
+            sigma, spent = fit.weightings[i].sigma, fit.spent[i]
+        else:
+            sigma = noise.instrument_sigma(series.measurement, series.sigma)
+            spent = np.zeros(len(noise.unit_groups(series.measurement)))
+        spread = problem.encoder_spread(series, fit.values)
+        weightings.append(weigh(series, residual, sigma, spent, spread, robust))
+    return replace(fit, weightings=tuple(weightings))
+
+
+def normal_equations(problem: Problem, fit: Fit, residuals: list[Floats]) -> list[Floats]:
+    """[J r]^T [J r] of each table by unit group, and lastly of the spacings."""
+    grams = []
+    for series, weighting, residual in zip(problem.series, fit.weightings, residuals, strict=True):
+        white = noise.whiten(weighting.weights, residual)
+        grams.append(
+            problem.normal_equations(
+                series, fit.values, fit.terms, fit.free, weighting.weights, white
+            )
+        )
+    spacings = problem.spacing_rows(fit.values)[:, [*fit.free, -1]]
+    return [*grams, (spacings.T @ spacings)[None]]
+
+
+def total(grams: list[Floats]) -> Floats:
+    return np.sum([gram.sum(axis=0) for gram in grams], axis=0)
+
+
+def informed(fit: Fit, grams: list[Floats], precision: Floats) -> Fit:
+    """`fit` with the information of its `normal_equations`, and what follows from it."""
+    information = total(grams)
+    if not np.isfinite(information).all():
+        raise _not_converged("the model has no finite derivative at one of the poses")
+    covariance = inverse(information[:-1, :-1] + np.diag(precision))
+    spent = tuple(np.einsum("gij,ij->g", gram[:, :-1, :-1], covariance) for gram in grams[:-1])
+    return replace(fit, spent=spent, information=information, covariance=covariance)
+
+
+def gradient_of(fit: Fit, precision: Floats) -> Floats:
+    """Of the log posterior, by the free values."""
+    return np.asarray(fit.information[:-1, -1] - precision * (fit.values - fit.centre)[fit.free])
+
+
+def inverse(matrix: Floats, damping: float = 0.0) -> Floats:
+    """Of normal equations, whose columns are scaled to unit norm on the way."""
+    diagonal = np.diag(matrix)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    unit = matrix * scale * scale[:, None]
+    for floor in _ROUNDING * 100.0 ** np.arange(6):
+        try:
+            lower = np.linalg.cholesky(unit + (floor + damping) * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            continue
+        root = _invert_triangle(lower) * scale
+        return np.asarray(root.T @ root)
+    raise _not_converged("its equations overflow")
+
+
+def _invert_triangle(lower: Floats) -> Floats:
+    """By halves, since NumPy knows no triangular inverse and its general one is far slower."""
+    if len(lower) <= 64:
+        return np.asarray(np.linalg.inv(lower.T)).T  # an upper triangle is never pivoted
+    half, result = len(lower) // 2, np.zeros_like(lower)
+    result[:half, :half] = _invert_triangle(lower[:half, :half])
+    result[half:, half:] = _invert_triangle(lower[half:, half:])
+    result[half:, :half] = -result[half:, half:] @ lower[half:, :half] @ result[:half, :half]
+    return result
+
+
+def require_reached(problem: Problem, residuals: list[Floats]) -> None:
+    for series, residual in zip(problem.series, residuals, strict=True):
+        if not np.isfinite(residual).all():
+            raise InputError(
+                f"{name_rows(series.readings, ~np.isfinite(residual).all(axis=1))}: "
+                f"{problem.robot.name} cannot reach that pose; check the joints' order and units, "
+                "or drop the row"
+            )
+
+
+def _cost(
+    problem: Problem, fit: Fit, values: Floats, residuals: list[Floats], precision: Floats
+) -> float:
+    cost = precision @ np.square(values - fit.centre)[fit.free]
+    cost += np.square(problem.spacing_rows(values)[:, -1]).sum()
+    for weighting, residual in zip(fit.weightings, residuals, strict=True):
+        cost += np.square(noise.whiten(weighting.weights, residual)).sum()
+    return float(cost)
+
+
+def _not_converged(reason: str) -> JobError:
+    return JobError(
+        f"the fit did not converge: {reason}. Check that the table belongs to this robot, "
+        "and its units and joint order"
+    )

@@ -1,0 +1,243 @@
+"""A running estimate that tests each reading, and tells a bad reading from a changed robot."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from symcal.errors import warn
+from symcal.runtime import noise
+from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.layout import View
+from symcal.runtime.problem import Problem
+from symcal.runtime.readings import name_rows
+from symcal.runtime.solver import Fit, inverse, solve
+from symcal.runtime.square_root import Observation, SquareRoot
+from symcal.runtime.weighting import chi_square_quantile
+
+Status = Literal["ok", "starting", "dropout", "outlier", "diverging", "changed"]
+WINDOW = 40
+_RARE = 4.75  # normal sigmas: once in a million
+_GATES = [0.0, *chi_square_quantile(np.arange(1.0, 1000), _RARE).tolist()]
+
+
+@dataclass(frozen=True)
+class Innovation:
+    """The verdict on one reading.
+
+    Attributes
+    ----------
+    status : str
+        "ok"; "starting" while the set-up is being placed; "dropout" or "outlier" for a reading
+        left out; "diverging" while readings keep missing by more than their noise; "changed" when
+        the robot is no longer what it was, and the filter has reopened its estimate.
+    surprise : float
+        The normalised innovation squared, per measured value. It averages 1.
+    suspect : str or None
+        For a change, the parameter that explains it best, if one alone does.
+    """
+
+    status: Status
+    surprise: float = np.nan
+    suspect: str | None = None
+
+
+@dataclass(eq=False)
+class Reading:
+    view: int
+    q: Floats
+    values: Floats  # zero where not measured
+    sigma: Floats  # infinite where not measured
+    surprise: float = 0.0
+    used: bool = False
+
+
+class Tracker:
+    """Estimates the `free` values of `fit`, whose prior is the first state."""
+
+    def __init__(self, problem: Problem, views: Sequence[View], fit: Fit) -> None:
+        self.filter = SquareRoot(np.zeros(len(fit.free)), np.eye(len(fit.free)))
+        self.recent: deque[Reading] = deque(maxlen=WINDOW)
+        self.fit, self.scale, self._problem = fit, fit.prior_sigma, problem
+        self._geometry = np.array([not fit.parameters[i].is_setup for i in fit.free])
+        self._channels = [self._channel(view) for view in views]
+
+    @property
+    def values(self) -> Floats:
+        return self._at(self.filter.state)
+
+    @property
+    def covariance(self) -> Floats:
+        root = self.filter.root * self.scale[:, None]
+        return root @ root.T
+
+    def take(self, reading: Reading) -> Innovation:
+        count = int(np.count_nonzero(reading.sigma < np.inf))
+        if not count:
+            return Innovation("dropout")
+        self._use(reading, count)
+        self.recent.append(reading)
+        if not (suspicious := self._suspicious(count)):
+            return Innovation("ok" if reading.used else "outlier", reading.surprise)
+        surprise = reading.surprise
+        if change := self._explain(suspicious):
+            self._reopen(change[1], suspicious)
+            return Innovation("changed", surprise, change[0])
+        if not reading.used:  # the noise is simply larger than stated, and the estimate must go on
+            self._use(reading, count, max(float(np.median([x.surprise for x in suspicious])), 1))
+            reading.used = False
+        return Innovation("diverging", surprise)
+
+    def _use(self, reading: Reading, count: int, inflation: float = 1.0) -> None:
+        gate = _GATES[min(count, len(_GATES) - 1)]
+        surprise = self.filter.update(self._observation(reading), gate, inflation)
+        reading.surprise, reading.used = min(surprise / count, 1e300), surprise <= gate * inflation
+
+    def _suspicious(self, count: int) -> list[Reading]:
+        """The latest readings, if together they miss by more than chance allows."""
+        recent = list(self.recent)
+        if not recent[-1].used and sum(not x.used for x in recent[-6:]) >= 4:
+            first = len(recent) - 1
+            while first and not all(x.used for x in recent[max(first - 3, 0) : first]):
+                first -= 1
+            return recent[first:]
+        latest = [x for x in recent if x.used][-WINDOW // 2 :]
+        freedom = min(count * len(latest), len(_GATES) - 1)
+        too_high = sum(x.surprise for x in latest) > len(latest) * max(
+            _GATES[freedom] / (freedom or 1), 2
+        )
+        return latest if len(latest) == WINDOW // 2 and too_high else []
+
+    def _explain(self, readings: list[Reading]) -> tuple[str | None, Floats] | None:
+        """The change of one parameter, or else of many, that accounts for `readings`."""
+        parts = [self._observation(reading)(self.filter.state) for reading in readings]
+        residual, jacobian = (
+            np.nan_to_num(np.concatenate(each)) for each in zip(*parts, strict=True)
+        )
+        misfit, count = residual @ residual, sum(int((x.sigma < np.inf).sum()) for x in readings)
+
+        def convincing(left: float, spent: int) -> bool:
+            plausible = left / (count - spent) < max(2, 0.1 * misfit / count)
+            return plausible and misfit - left > 30 + 3 * spent
+
+        # Of parameters that look alike, a joint's offset is the likeliest to have been knocked.
+        offsets = np.array([self.fit.parameters[i].role == "offset" for i in self.fit.free])
+        pulls, sizes = residual @ jacobian, np.square(jacobian).sum(axis=0) + 1e-3
+        best = int((pulls**2 / sizes * (1 + 1e-3 * offsets)).argmax())
+        if count > 1 and convincing(misfit - pulls[best] ** 2 / sizes[best], 1):
+            return self.fit.parameters[self.fit.free[best]].name, np.eye(len(pulls))[
+                best
+            ] * pulls / sizes
+        covariance = inverse(jacobian.T @ jacobian + 1e-2 * np.eye(len(pulls)))
+        step, spent = covariance @ pulls, round(float(np.sum(jacobian @ covariance * jacobian)))
+        if count > 1.5 * spent and convincing(np.square(residual - jacobian @ step).sum(), spent):
+            return None, step
+        return None
+
+    def _reopen(self, change: Floats, readings: list[Reading]) -> None:
+        """What was knocked may have bent too, so all of the geometry is doubted again."""
+        self.filter.widen(np.hypot(2 * change, self._geometry))
+        self.recent.clear()
+        for reading in readings:
+            self._use(reading, int(np.count_nonzero(reading.sigma < np.inf)))
+
+    def _at(self, state: Floats) -> Floats:
+        values = self.fit.centre.copy()
+        values[self.fit.free] += state * self.scale
+        return values
+
+    def _channel(self, view: View) -> tuple[View, Ints, Ints, Ints]:
+        """A view, its slots, its kernel's columns, and the places of those in the state."""
+        robot, slots = self._problem.robot, np.array(view.slots, np.intp)
+        own = np.flatnonzero(np.isin(slots, self.fit.free))
+        joints = robot._joint_columns[: 0 if self._problem.encoder_sigma is None else None]
+        return view, slots, np.append(own, joints), np.searchsorted(self.fit.free, slots[own])
+
+    def _observation(self, reading: Reading) -> Observation:
+        problem = self._problem
+        view, slots, columns, places = self._channels[reading.view]
+        measurement = problem.robot._measurement(view.kind)
+
+        def observe(state: Floats) -> tuple[Floats, Floats]:
+            predicted, slopes = problem.robot._run(
+                view.kind, reading.q[None], self._at(state)[slots], columns
+            )
+            rows = np.zeros((1, len(reading.sigma), len(state) + 1))
+            rows[0][:, places] = slopes[0, :, : len(places)]
+            rows[..., -1] = noise.difference(measurement, reading.values[None], predicted)
+            if problem.growth is not None and measurement.contact:
+                rows[..., :-1] += rows[..., -1:] * problem.growth[self.fit.free]
+            spread = (
+                None
+                if problem.encoder_sigma is None
+                else slopes[..., len(places) :] * problem.encoder_sigma
+            )
+            white = noise.whiten(noise.whitener(reading.sigma, spread), rows)[0]
+            return white[:, -1], white[:, :-1] * self.scale
+
+        return observe
+
+
+def reading_of(view: int, q: Floats, values: Floats, sigma: Floats) -> Reading:
+    """NaN among `values` marks what was not measured."""
+    missing = np.isnan(values)
+    if missing.any():
+        sigma, values = (
+            np.where(missing[: len(sigma)], np.inf, sigma),
+            np.where(missing, 0.0, values),
+        )
+    return Reading(view, q, values, sigma)
+
+
+def filter_tables(problem: Problem, start: Fit) -> Fit:
+    """Feed every row to the filter in turn. Unstated noise comes from a small batch fit."""
+    glance = solve(problem.thinned(300), start)
+    views = [view for series in problem.series for view in series.views]
+    tracker = Tracker(problem, views, replace(start, values=start.centre))
+    weightings, offset = [], 0
+    for series, weighting in zip(problem.series, glance.weightings, strict=True):
+        readings, trust = series.readings, np.ones(len(series))
+        stated = 0 if readings.row_sigma is None else readings.row_sigma
+        sigma = np.broadcast_to(np.hypot(weighting.sigma, stated), series.missing.shape)
+        diverged = []
+        for row in np.argsort(readings.lines, kind="stable"):
+            reading = reading_of(
+                offset + series.view_of[row], readings.q[row], readings.values[row], sigma[row]
+            )
+            verdict = tracker.take(reading)
+            trust[row] = verdict.status != "outlier"
+            diverged += [row] * (verdict.status == "diverging")
+            if verdict.status == "changed":
+                cause = f", most likely in {verdict.suspect}" if verdict.suspect else ""
+                warn(
+                    f"{name_rows(readings, np.array([row]))}: the robot changed just "
+                    f"before{cause}; the result is the changed robot"
+                )
+        if len(diverged) > 0.1 * len(series):
+            warn(
+                f"{name_rows(readings, np.array(diverged))}: readings miss by more than their "
+                "noise; raise --sigma"
+            )
+        weights = noise.whitener(
+            np.where(series.missing, np.inf, sigma), problem.encoder_spread(series, tracker.values)
+        )
+        weightings.append(replace(weighting, trust=trust, weights=(weights.T * trust).T))
+        offset += len(series.views)
+
+    def spacings(state: Floats) -> tuple[Floats, Floats]:
+        rows = problem.spacing_rows(tracker._at(state))
+        return rows[:, -1], rows[:, start.free] * tracker.scale
+
+    if problem.spacings:
+        tracker.filter.update(spacings)
+    return replace(
+        glance,
+        values=tracker.values,
+        covariance=tracker.covariance,
+        weightings=tuple(weightings),
+        information=start.information,
+    )
