@@ -1,0 +1,227 @@
+"""job.toml: everything that the flags of `symcal calibrate` can say, and several tables."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import os
+import tomllib
+import typing
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from symcal import robots
+from symcal.errors import InputError, unknown, warn
+from symcal.files import MEGABYTE, StrPath, read_bytes
+from symcal.io.tables import TableSpec
+from symcal.io.text import decode
+
+FORMAT = 1
+_TABLE_KEYS = [field.name for field in dataclasses.fields(TableSpec) if field.name != "path"]
+_SPELLINGS = {"table": "tables", "file": "path"}
+
+
+@dataclass(frozen=True)
+class Job:
+    """docs/files.md explains each field. `length_unit` and `angle_unit` are those of a DH table."""
+
+    model: str
+    tables: tuple[TableSpec, ...]
+    tip: str | None = None
+    convention: str | None = None
+    length_unit: str | None = None
+    angle_unit: str | None = None
+    errors: str = "auto"
+    free: tuple[str, ...] | None = None
+    method: str = "map"
+    spacing: tuple[tuple[str, str, float], ...] = ()
+    encoder_sigma: tuple[float, ...] | None = None
+    encoder_resolution: tuple[float, ...] | None = None
+    payload: float | None = None
+
+    @property
+    def inputs(self) -> list[str]:
+        tables = [path for table in self.tables for path in (table.joints, table.path) if path]
+        return [self.model] * (self.model not in robots.NAMES) + tables
+
+
+def make_job(settings: Mapping[str, Any], where: str) -> Job:
+    """From a job file's keys or a call's arguments. Table keys at the top serve every table."""
+    keys = [field.name for field in dataclasses.fields(Job)]
+    settings = _spelt(settings, [*keys, *_TABLE_KEYS], where)
+    shared = {key: settings[key] for key in _TABLE_KEYS if key in settings}
+    listed = settings.get("tables", [])
+    tables = []
+    for number, entry in enumerate(
+        listed if isinstance(listed, list | tuple) else [listed], start=1
+    ):
+        place = f"{where}, table {number}"
+        own = (
+            _spelt(entry, ["path", *_TABLE_KEYS], place)
+            if isinstance(entry, Mapping)
+            else {"path": entry}
+        )
+        tables.append(_build(TableSpec, shared | own, place))
+    return _build(
+        Job,
+        {k: v for k, v in settings.items() if k in keys} | {"tables": ()},
+        where,
+        tables=tuple(tables),
+    )
+
+
+def make_table(path: StrPath, settings: Mapping[str, Any]) -> TableSpec:
+    table: TableSpec = _build(
+        TableSpec, _spelt(settings, _TABLE_KEYS, str(path)) | {"path": path}, str(path)
+    )
+    return table
+
+
+def read_job(path: StrPath, overrides: Mapping[str, Any]) -> Job:
+    try:
+        settings = tomllib.loads(decode(read_bytes(path, MEGABYTE)))
+    except (ValueError, RecursionError) as error:
+        reason = "nested too deeply" if isinstance(error, RecursionError) else error
+        raise InputError(
+            f"{path}: not valid TOML: {reason}. Quote text, and write paths with / or in 'single "
+            "quotes'"
+        ) from None
+    if (version := settings.pop("format", FORMAT)) != FORMAT:
+        raise InputError(
+            f"{path}: has format {version!r}, and this symcal reads {FORMAT}; upgrade it"
+        )
+    hashes = settings.pop("sha256", {})
+    given = {key: value for key, value in overrides.items() if value is not None}
+    job = make_job(settings, str(path))
+    if given:  # flags win, also over what a table says for itself
+        tables = [
+            _settings(table) | {k: v for k, v in given.items() if k in _TABLE_KEYS}
+            for table in job.tables
+        ]
+        job = make_job(_settings(job) | given | {"tables": tables}, str(path))
+    if not job.tables:
+        raise InputError(f'{path}: names no table; add tables = ["readings.csv"]')
+    folder = Path(path).parent
+    located = _with_paths(
+        job, lambda name: os.path.normpath(folder / os.path.expanduser(name.replace("\\", "/")))
+    )
+    for name, place in zip(job.inputs, located.inputs, strict=True):
+        if isinstance(hashes, dict) and name in hashes and _hash(place) not in (None, hashes[name]):
+            warn(f"{place} has changed since {path} was saved")
+    return located
+
+
+def job_text(job: Job, folder: Path) -> str:
+    """The job that repeats this one from `folder`, with the hashes of its inputs."""
+    moved = _with_paths(
+        job, lambda name: Path(os.path.relpath(Path(name).resolve(), folder.resolve())).as_posix()
+    )
+    if moved.model in robots.NAMES and job.model != moved.model:
+        moved = replace(moved, model=f"./{moved.model}")
+
+    def lines(settings: Mapping[str, Any]) -> list[str]:
+        return [f"{key} = {_toml(value)}" for key, value in settings.items() if key != "tables"]
+
+    text = [f"format = {FORMAT}", *lines(_settings(moved))]
+    for table in moved.tables:
+        text += ["", "[[tables]]", *lines(_settings(table))]
+    hashes = {_toml(name): _hash(path) for name, path in zip(moved.inputs, job.inputs, strict=True)}
+    return "\n".join([*text, "", "[sha256]", *lines({k: v for k, v in hashes.items() if v}), ""])
+
+
+def _settings(record: Job | TableSpec) -> dict[str, Any]:
+    values = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return {key: value for key, value in values.items() if value not in (None, ())}
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, str):
+        return json.dumps(value.encode(errors="replace").decode(), ensure_ascii=False).replace(
+            "\x7f", "\\u007f"
+        )
+    return repr(value)
+
+
+def _hash(path: str) -> str | None:
+    if not os.path.isfile(path):
+        return None
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _with_paths(job: Job, change: typing.Callable[[str], str]) -> Job:
+    tables = (
+        replace(x, path=change(x.path), joints=x.joints and change(x.joints)) for x in job.tables
+    )
+    return replace(
+        job,
+        model=job.model if job.model in robots.NAMES else change(job.model),
+        tables=tuple(tables),
+    )
+
+
+def _spelt(settings: Mapping[str, Any], known: Sequence[str], where: str) -> dict[str, Any]:
+    result = {}
+    for given, value in settings.items():
+        key = given.replace("-", "_")
+        key = _SPELLINGS.get(key, key)
+        if key not in known:
+            raise InputError(f"{where}: {unknown('key', given, known)}")
+        if key in result:
+            raise InputError(f"{where}: {key} is given twice; keep one")
+        if value is not None:
+            result[key] = value
+    return result
+
+
+def _build(kind: Any, settings: dict[str, Any], where: str, **ready: Any) -> Any:
+    hints = typing.get_type_hints(kind)
+    for field in dataclasses.fields(kind):
+        if field.default is dataclasses.MISSING and field.name not in settings:
+            raise InputError(f'{where}: lacks the key {field.name}; add {field.name} = "..."')
+    values = {}
+    for key, value in settings.items():
+        try:
+            values[key] = _coerce(hints[key], value)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(
+                f"{where}: {key} = {str(value)[:60]} should be {_describe(hints[key])}"
+            ) from None
+    return kind(**values | ready)
+
+
+def _coerce(hint: Any, value: Any) -> Any:
+    """As lenient as the command line: one value for a list, and commas between its entries."""
+    parts = typing.get_args(hint)
+    if type(None) in parts:
+        return _coerce(parts[0], value)
+    if isinstance(value, bool | Mapping):
+        raise TypeError
+    if hint is float:
+        return float(value)
+    if hint is str:
+        text = str(value) if isinstance(value, int) else os.fspath(value)
+        if "\0" in text:
+            raise ValueError
+        return text
+    if isinstance(value, str):
+        value = [entry.strip() for entry in value.split(",")]
+    entries = list(value) if isinstance(value, typing.Iterable) else [value]
+    if parts[-1] is not Ellipsis:
+        return tuple(_coerce(part, entry) for part, entry in zip(parts, entries, strict=True))
+    if typing.get_args(parts[0]) and entries and not isinstance(entries[0], list | tuple):
+        entries = [entries]
+    return tuple(_coerce(parts[0], entry) for entry in entries)
+
+
+def _describe(hint: Any) -> str:
+    text = str(hint)
+    if "str, str" in text:
+        return "[label, label, metres], or a list of those"
+    one = "number" if "float" in text else "quoted text"
+    return f"a {one}, or a list of those" if "tuple" in text else f"a {one}"

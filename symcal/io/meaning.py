@@ -1,0 +1,208 @@
+"""Work out which measurement a table holds, and in which columns. Nothing is guessed silently."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from symcal.errors import InputError, listing, unknown, warn
+from symcal.io import orientations
+from symcal.io.columns import Columns, Found, plain
+from symcal.runtime.description import Measurement
+from symcal.runtime.kinematics import Kinematics
+
+_ANGLES = ("rx", "ry", "rz")
+
+
+@dataclass
+class Meaning:
+    """`markers` has the columns of each marker by role; a role that was not measured is absent."""
+
+    measurement: Measurement
+    markers: list[dict[str, Found]] = field(default_factory=list)
+    orientation: str | None = None
+
+
+def apply_choices(robot: Kinematics, columns: Columns, choices: Sequence[str]) -> list[Found]:
+    """Take in --columns. Returns its plain entries, which list the measurement's columns."""
+    known = {*robot.joint_names, "temperature", *orientations.MATRIX, *_ANGLES}
+    known |= {f"q{i + 1}" for i in range(len(robot.joint_names))}
+    for measurement in robot._description.measurements:
+        known |= {
+            measurement.name,
+            *measurement.columns,
+            *(f"sigma_{x}" for x in measurement.row_names),
+        }
+    known |= {f"dir_{name}" for name in known}
+
+    def role_of(name: str) -> str | None:
+        numbered = name[:1] in "xyz" and name[1:].isdecimal()
+        return name if numbered or name in known else None
+
+    unnamed = columns.unnamed
+    if len(choices) == len(unnamed) and not any(
+        "=" in x or x.strip()[:1].isdecimal() for x in choices
+    ):
+        for choice, found in zip(choices, unnamed, strict=True):  # the header that the file lacks
+            columns.christen(found, choice)
+        return []
+    listed = []
+    for choice in choices:
+        role, equals, name = (part.strip() for part in choice.partition("="))
+        if not equals or columns.has_header(choice):
+            listed.append(columns.named(choice))
+        elif role_of(role):
+            columns.assign(role, columns.named(name))
+        else:
+            raise InputError(f"--columns: {unknown('role', role, sorted(known))}")
+    return listed
+
+
+def find_joints(robot: Kinematics, columns: Columns, required: bool = True) -> list[Found]:
+    names = robot.joint_names
+    found = columns.joints(names)
+    if found is None and len(columns.unnamed) >= len(names) and required:
+        found = columns.unnamed[: len(names)]
+        for name, each in zip(names, found, strict=True):
+            columns.assign(name, each)
+    if found is None and required:
+        numbered = [f"q{i + 1}" for i in range(len(names))]
+        missing = min(
+            ([x for x in roles if not columns.find(x)] for roles in (names, numbered)), key=len
+        )
+        raise InputError(
+            f"{columns.source}: no column for the joint {listing(missing)}; head the joints' "
+            "columns "
+            f"with their names or q1..q{len(names)}, or map them with --columns q1=NAME,..."
+        )
+    return found or []
+
+
+def find_meaning(
+    robot: Kinematics,
+    columns: Columns,
+    listed: list[Found],
+    kind: str | None,
+    orientation: str | None,
+) -> Meaning:
+    chosen = [robot._measurement(kind)] if kind else list(robot._description.measurements)
+    if not listed and columns.unnamed:
+        listed = columns.unnamed
+    if listed:
+        return _by_count(columns, chosen, listed, orientation)
+    meanings = [x for m in chosen if (x := _by_name(columns, m, orientation, insist=bool(kind)))]
+    # A pose holds a position, and a column "point" beside x, y, z just numbers the rows.
+    meanings = [x for x in meanings if not x.measurement.contact] or meanings
+    meanings = [x for x in meanings if not any(_roles(x) < _roles(other) for other in meanings)]
+    if len(meanings) > 1:
+        kinds = listing(x.measurement.name for x in meanings)
+        raise InputError(f"{columns.source}: has columns for {kinds}; choose one with --kind")
+    if not meanings:
+        raise _nothing_found(columns, chosen)
+    (meaning,) = meanings
+    if (
+        "x" in _roles(meaning)
+        and not columns.is_assigned("x")
+        and (rival := columns.rival_of_xyz())
+    ):
+        raise InputError(
+            f"{columns.source}: both x,y,z and {','.join(rival)} could be what was measured; "
+            "say which with --columns"
+        )
+    if not kind and not meaning.orientation and "x" in _roles(meaning):
+        for triple in filter(columns.find_all, orientations.TRIPLES):
+            warn(
+                f"{columns.source}: {', '.join(triple)} are unused; name their convention with "
+                "--orientation"
+            )
+    return meaning
+
+
+def _roles(meaning: Meaning) -> set[str]:
+    return {role for marker in meaning.markers for role in marker}
+
+
+def _by_name(
+    columns: Columns, measurement: Measurement, orientation: str | None, insist: bool
+) -> Meaning | None:
+    """With `insist`, the user named this kind, and some of its columns are enough."""
+    if measurement.contact:
+        return Meaning(measurement) if insist or columns.find(measurement.name) else None
+    roles = measurement.columns[:-4] if measurement.ends_in_quaternion else measurement.columns
+    first = {role: found for role in roles if (found := columns.find(role))}
+    markers = [first] if len(first) == len(roles) or (insist and first) else []
+    if not measurement.ends_in_quaternion:
+        start = 0 if columns.find(f"{roles[0]}0") else 1
+        numbered = (
+            columns.find_all([f"{role}{i}" for role in roles]) for i in itertools.count(start)
+        )
+        several = [
+            dict(zip(roles, x or [], strict=True)) for x in itertools.takewhile(bool, numbered)
+        ]
+        return Meaning(measurement, several or markers) if several or markers else None
+
+    forms = [("xyzw", orientations.QUATERNION), ("matrix", orientations.MATRIX)]
+    if orientation and orientations.roles(orientation) == _ANGLES:
+        forms = [(orientation, triple) for triple in orientations.TRIPLES]
+    for form, names in forms:
+        if (angles := columns.find_all(names)) and (markers or insist):
+            if names == _ANGLES and plain(form) in ("zyx", "zxy", "yxz", "yzx", "xzy"):
+                angles = [angles["xyz".index(axis)] for axis in form.lower()]  # rz is about z
+            elif names == orientations.TRIPLES[1] and plain(form) == "zyx":
+                angles = angles[::-1]  # yaw is about z
+            turned = dict(zip(orientations.roles(form), angles, strict=True))
+            return Meaning(measurement, [first | turned], form)
+    if insist and any(map(columns.find_all, orientations.TRIPLES)):
+        raise InputError(
+            f"{columns.source}: say what the angles are with --orientation: {orientations.CHOICES}"
+        )
+    return None
+
+
+def _by_count(
+    columns: Columns, chosen: list[Measurement], listed: list[Found], orientation: str | None
+) -> Meaning:
+    """For columns that are given in order, by --columns or by a file without a header."""
+    if orientation is None and len(listed) == 7 and plain(listed[3].column.name).endswith("w"):
+        orientation = "wxyz"
+    meanings = []
+    for measurement in chosen:
+        roles, form = measurement.columns, None
+        if measurement.contact and len(chosen) == len(listed) == 1:
+            columns.assign(measurement.name, listed[0])
+            return Meaning(measurement)
+        if measurement.ends_in_quaternion:
+            form = orientation or (
+                "matrix" if len(listed) == len(roles) + 5 and len(chosen) == 1 else "xyzw"
+            )
+            roles = (*roles[:-4], *orientations.roles(form))
+        elif measurement.contact or (orientation and len(chosen) > 1):
+            continue
+        several = len(chosen) == 1 and not form and len(listed) % len(roles) == 0
+        if len(listed) == len(roles) or several:
+            runs = [listed[i : i + len(roles)] for i in range(0, len(listed), len(roles))]
+            meanings.append(
+                Meaning(measurement, [dict(zip(roles, x, strict=True)) for x in runs], form)
+            )
+    # Six numbers may as well be a position with three angles, or two markers.
+    if len(meanings) == 1 and (len(listed) != 6 or len(chosen) == 1 or orientation):
+        return meanings[0]
+    raise InputError(
+        f"{columns.source}: cannot tell what {len(listed)} column(s) of measurement are; "
+        "settle it with --kind, --columns and, for angles, --orientation"
+    )
+
+
+def _nothing_found(columns: Columns, chosen: list[Measurement]) -> InputError:
+    if triples := columns.triples():
+        options = " or ".join(f"--columns {','.join(triple)!r}" for triple in triples[:6])
+        return InputError(
+            f"{columns.source}: no columns x, y, z; name the measured ones (not the commanded "
+            f"ones) with {options}"
+        )
+    expected = "; ".join(m.name if m.contact else ",".join(m.columns) for m in chosen)
+    return InputError(
+        f"{columns.source}: no measurement was found; expected the columns {expected}. "
+        "Name others with --columns, or the kind with --kind"
+    )

@@ -1,0 +1,260 @@
+"""Read a table of joint values and measurements into `Readings`, in SI; and write one."""
+
+from __future__ import annotations
+
+import csv
+import io
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symcal.errors import InputError, listing
+from symcal.io import orientations, units
+from symcal.io.columns import Columns, Found
+from symcal.io.grid import Grid
+from symcal.io.meaning import Meaning, apply_choices, find_joints, find_meaning
+from symcal.runtime.arrays import Floats
+from symcal.runtime.description import Joint
+from symcal.runtime.kinematics import Kinematics
+from symcal.runtime.readings import Readings
+
+log = logging.getLogger("symcal")
+_NO_ANGLE = 15.0  # rad: more than two turns
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    """A table and how to read it. docs/files.md explains each field."""
+
+    path: str
+    joints: str | None = None
+    sheet: str | None = None
+    kind: str | None = None
+    columns: tuple[str, ...] = ()
+    length_unit: str | None = None
+    angle_unit: str | None = None
+    orientation: str | None = None
+    sigma: tuple[float, ...] | None = None
+    label: str | None = None
+    instrument: str | None = None
+    tool: str | None = None
+
+
+def read_readings(robot: Kinematics, spec: TableSpec, joints_needed: bool = True) -> Readings:
+    reader = _Reader(robot, spec)
+    joints = find_joints(robot, reader.columns, joints_needed)
+    meaning = find_meaning(robot, reader.columns, reader.listed, spec.kind, spec.orientation)
+    return reader.read(joints, meaning)
+
+
+def read_poses(robot: Kinematics, spec: TableSpec) -> Readings:
+    """Joint values with their directions and temperature, whatever else the table holds."""
+    reader = _Reader(robot, spec)
+    return reader.read(find_joints(robot, reader.columns), None)
+
+
+def holds_only_joints(robot: Kinematics, spec: TableSpec) -> bool | None:
+    """True for joints without a measurement, False for the reverse, and otherwise None."""
+    columns = Columns([Grid(spec.path, spec.sheet)])
+    if columns.unnamed:
+        width, joints = len(columns.unnamed), len(robot.joint_names)
+        return width == joints if width <= joints else None
+    if not columns.joints(robot.joint_names):
+        return False
+    roles = [m.name if m.contact else m.columns[0] for m in robot._description.measurements]
+    return None if columns.triples() or any(map(columns.find, roles)) else True
+
+
+class _Reader:
+    def __init__(self, robot: Kinematics, spec: TableSpec) -> None:
+        self._robot, self._spec = robot, spec
+        self._defaults = {"m": spec.length_unit, "rad": spec.angle_unit}
+        for (si, unit), flag in zip(self._defaults.items(), ("length", "angle"), strict=True):
+            units.factor(unit or si, si, f"--{flag}-unit")
+        self.columns = Columns(
+            [Grid(path, spec.sheet) for path in (spec.joints, spec.path) if path]
+        )
+        self.listed = apply_choices(robot, self.columns, spec.columns)
+        self._wanted: dict[tuple[str, int, str], tuple[Found, str]] = {}
+
+    def read(self, joints: list[Found], meaning: Meaning | None) -> Readings:
+        robot, spec = self._robot, self._spec
+        for i, (joint, found) in enumerate(zip(robot._description.joints, joints, strict=False)):
+            self._want("joints", i, joint.name, found, joint.unit)
+            names = (joint.name, f"q{i + 1}", found.column.name)
+            directions = (self.columns.find(f"dir_{name}") for name in names if name)
+            self._want("directions", i, joint.name, next(filter(None, directions), None), "1")
+        self._want("temperature", 0, "temperature", self.columns.find("temperature"), "K")
+        label = self._want_measurement(meaning) if meaning else None
+        lines, numbers, labels = self._load(label)
+        n = len(lines)
+
+        def gathered(part: str, width: int) -> Floats | None:
+            picked = {key[1]: column for key, column in numbers.items() if key[0] == part}
+            blank = np.full(n, np.nan)
+            return np.column_stack([picked.get(i, blank) for i in range(width)]) if picked else None
+
+        for i, joint in enumerate(robot._description.joints[: len(joints)]):
+            self._require_plausible(joint, numbers, joints[i], lines)
+        q, temperature = gathered("joints", len(joints)), gathered("temperature", 1)
+        self._tell(meaning, label, n)
+        return Readings(
+            meaning.measurement.name if meaning else "",
+            np.full((n, len(robot.joint_names)), np.nan) if q is None else q,
+            self._values(meaning, numbers, lines) if meaning and meaning.markers else None,
+            sigma=spec.sigma,
+            row_sigma=gathered("sigmas", len(meaning.measurement.rows)) if meaning else None,
+            labels=labels if spec.label is None else [spec.label] * n,
+            temperature=None if temperature is None else temperature[:, 0],
+            direction=gathered("directions", len(joints)),
+            instrument=spec.instrument,
+            tool=spec.tool,
+            source=spec.path,
+            lines=lines,
+        )
+
+    def _want(self, part: str, index: int, role: str, found: Found | None, si: str) -> None:
+        if found:
+            self._wanted[part, index, role] = found, si
+
+    def _want_measurement(self, meaning: Meaning) -> Found | None:
+        """Returns the column of labels, if there is one."""
+        measurement = meaning.measurement
+        unit_of = dict(zip(measurement.row_names, measurement.units, strict=True))
+        for marker, columns in enumerate(meaning.markers):
+            for role, found in columns.items():
+                self._want("values", marker, role, found, unit_of.get(role, "1"))
+        for row, (role, unit) in enumerate(unit_of.items()):
+            sigma = self.columns.find(f"sigma_{role}")
+            value = meaning.markers[0].get(role) if meaning.markers else None
+            if sigma and value and not sigma.column.unit:  # a sigma is in the unit of its value
+                sigma = sigma.in_unit(value.column.unit)
+            self._want("sigmas", row, role, sigma, unit)
+        return self.columns.find(measurement.name) if measurement.contact else None
+
+    def _load(self, label: Found | None) -> tuple[Any, dict[tuple[str, int, str], Floats], Any]:
+        places = [(id(found.grid), found.column.index) for found, _ in self._wanted.values()]
+        for place, (found, _) in zip(places, self._wanted.values(), strict=True):
+            if places.count(place) > 1:
+                raise InputError(
+                    f"{found.grid.source}: {found.column} has two roles; see --columns"
+                )
+        numbers, labels, counts = {}, None, []
+        for grid in self.columns.grids:
+            keys = [key for key, (found, _) in self._wanted.items() if found.grid is grid]
+            texts = [label.column] if label and label.grid is grid else []
+            lines, table, words = grid.read([self._wanted[key][0].column for key in keys], texts)
+            for key, column in zip(keys, table.T, strict=True):
+                numbers[key] = self._in_si(column, *self._wanted[key])
+            if texts and "" in (labels := words[0]):
+                line = lines[labels.index("")]
+                raise InputError(f"{grid.source}, line {line}: {texts[0]} is empty; label the row")
+            counts.append(len(lines))
+        if len(set(counts)) > 1:
+            raise InputError(
+                f"{self.columns.source}: {counts[0]} and {counts[1]} rows cannot be matched; "
+                "write NaN where a reading is missing"
+            )
+        return lines, numbers, labels
+
+    def _unit(self, found: Found, si: str) -> str | None:
+        return found.column.unit or self._defaults.get(si)
+
+    def _in_si(self, column: Floats, found: Found, si: str) -> Floats:
+        unit = self._unit(found, si)
+        if unit is None:
+            return column
+        zero = units.celsius_zero(unit) if si == "K" else 0.0
+        return (column - zero) * units.factor(unit, si, f"{found.grid.source}, {found.column}")
+
+    def _values(self, meaning: Meaning, numbers: Mapping[Any, Floats], lines: Any) -> Floats:
+        def block(marker: int, roles: Sequence[str]) -> Floats:
+            blank = np.full(len(lines), np.nan)
+            return np.column_stack([numbers.get(("values", marker, role), blank) for role in roles])
+
+        columns = meaning.measurement.columns
+        values = np.stack(
+            [block(marker, columns) for marker in range(len(meaning.markers))], axis=1
+        )
+        if meaning.orientation:
+            roles = orientations.roles(meaning.orientation)
+            given = block(0, roles)
+            unstated = len(roles) == 3 and not self._unit(meaning.markers[0][roles[0]], "rad")
+            if unstated and (wild := np.abs(given) > 2 * np.pi + 0.1).any():
+                raise InputError(
+                    f"{self._spec.path}, line {lines[wild.any(axis=1)][0]}: the orientation looks "
+                    "like degrees; say so with --angle-unit deg, or [deg] in the header or "
+                    "--columns"
+                )
+            values[:, 0, -4:] = orientations.to_quaternions(meaning.orientation, given)
+        return values[:, 0] if len(meaning.markers) == 1 else values
+
+    def _require_plausible(
+        self, joint: Joint, numbers: Mapping[Any, Floats], found: Found, lines: Any
+    ) -> None:
+        """Catch degrees and millimetres that pass for SI. A stated unit is believed."""
+        if self._unit(found, joint.unit) or joint.unit not in self._defaults:
+            return
+        joints = self._robot._description.joints
+        size = {
+            x.name: np.nan_to_num(np.abs(numbers["joints", i, x.name]), posinf=0)
+            for i, x in enumerate(joints)
+        }
+        reach = max(abs(joint.lower), abs(joint.upper))
+        bound = 5 * reach + 1 if joint.unit == "m" else max(_NO_ANGLE, 2 * reach)
+        wild = size[joint.name] > bound
+        if joint.continuous:  # one endless joint may well have made many turns; most will not
+            angles = [size[x.name].max() > _NO_ANGLE for x in joints if x.unit == "rad"]
+            wild &= 2 * sum(angles) > len(angles)
+        if wild.any():
+            row = int(wild.argmax())
+            name, flag = (
+                ("millimetres", "--length-unit mm")
+                if joint.unit == "m"
+                else ("degrees", "--angle-unit deg")
+            )
+            raise InputError(
+                f"{found.grid.source}, line {lines[row]}, {found.column}: "
+                f"{size[joint.name][row]:g} "
+                f"is far past the range of {joint.name}, and looks like {name}; say so with "
+                f"{flag}, "
+                f"or head the column [{joint.unit}] if it is right"
+            )
+
+    def _tell(self, meaning: Meaning | None, label: Found | None, rows: int) -> None:
+        parts: dict[str, list[str]] = {}
+        for (part, _, _), (found, si) in self._wanted.items():
+            unit = self._unit(found, si) or {"K": "C"}.get(si, si)
+            name = found.column.name or str(found.column)
+            title = meaning.measurement.name if meaning and part == "values" else part
+            parts.setdefault(title, []).append(name if si == "1" else f"{name} [{unit}]")
+        if meaning and meaning.orientation:
+            parts["orientation as"] = [meaning.orientation]
+        if meaning and meaning.measurement.contact:
+            parts[meaning.measurement.name] = [
+                f"labelled by {label.column}" if label else "one for all rows"
+            ]
+        told = "".join(f"\n  {part}: {listing(names, 24)}" for part, names in parts.items())
+        log.info("%s: %d rows%s", self.columns.source, rows, told)
+
+
+def table_text(columns: Sequence[str], rows: Any, comments: Sequence[str] = ()) -> str:
+    """CSV at full precision. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def cell(value: object) -> object:
+        risky = isinstance(value, str) and value.lstrip().startswith(
+            ("=", "+", "-", "@", "#", "%", "'")
+        )
+        return f"'{value}" if risky else "" if value != value else value
+
+    text = io.StringIO()
+    text.writelines(f"# {' '.join(comment.split())}\n" for comment in comments)
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(cell, columns))
+    clean = isinstance(rows, np.ndarray) and not np.isnan(rows).any()
+    listed = rows.tolist() if isinstance(rows, np.ndarray) else rows
+    writer.writerows(listed if clean else ([cell(x) for x in row] for row in listed))
+    return text.getvalue()

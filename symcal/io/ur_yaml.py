@@ -1,0 +1,102 @@
+"""Universal Robots' kinematics YAML, as their ROS driver reads it.
+
+Beside `kinematics`, symcal states a `base` and a `tool` frame, which the driver ignores.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from symcal.errors import InputError
+from symcal.io.text import decode
+from symcal.runtime.arrays import Floats
+from symcal.runtime.chain import Chain, Segment
+from symcal.runtime.description import Joint
+from symcal.runtime.rotations import rpy_from_matrix
+
+MAX_SIZE = 20_000  # bytes; a real one has 1,000
+JOINTS = {
+    "shoulder": "shoulder_pan_joint",
+    "upper_arm": "shoulder_lift_joint",
+    "forearm": "elbow_joint",
+    "wrist_1": "wrist_1_joint",
+    "wrist_2": "wrist_2_joint",
+    "wrist_3": "wrist_3_joint",
+}
+_KEYS = ("x", "y", "z", "roll", "pitch", "yaw")
+
+
+def read_ur_yaml(content: bytes, source: str) -> tuple[str, list[Joint], Chain]:
+    import yaml
+
+    text = decode(content)
+    if len(content) > MAX_SIZE or text.count("[") + text.count("{") > 100:
+        raise InputError(
+            f"{source}: past the limit of {MAX_SIZE} bytes or 100 brackets; is it the right file?"
+        )
+    try:
+        root = yaml.compose(text, yaml.BaseLoader)  # nodes only: nothing is constructed
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{source}, line {mark.line + 1 if mark else 1}: not valid YAML; mend it there"
+        ) from None
+
+    def member(node: Any, key: str, required: bool = True) -> Any:
+        pairs = node.value if isinstance(node, yaml.MappingNode) else []
+        found = [value for name, value in pairs if name.value == key]
+        if len(found) > 1 or (required and not found):
+            line = node.start_mark.line + 1 if node else 1
+            raise InputError(f"{source}, line {line}: a UR kinematics file has one {key!r} here")
+        return found[0] if found else None
+
+    def number(node: Any) -> float:
+        try:
+            if abs(value := float(node.value)) < 1e4:
+                return value
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"{source}, line {node.start_mark.line + 1}: expected a number, in SI")
+
+    def origin(node: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        values = tuple(number(member(node, key)) for key in _KEYS)
+        return values[:3], values[3:]
+
+    kinematics = member(root, "kinematics")
+    segments = [
+        Segment(joint, f"{link}_link", "revolute", *origin(member(kinematics, link)), leader=joint)
+        for link, joint in JOINTS.items()
+    ]
+    base, tool = (
+        [Segment(key, key, "fixed", *origin(node))] if (node := member(root, key, False)) else []
+        for key in ("base", "tool")
+    )
+    joints = [Joint(name, "rad", -2 * math.pi, 2 * math.pi) for name in JOINTS.values()]
+    stamp = member(kinematics, "hash", False)
+    return (
+        "ur",
+        joints,
+        Chain("base", (*base, *segments, *tool), stamp=str(stamp.value) if stamp else ""),
+    )
+
+
+def ur_yaml_text(origins: Sequence[Floats], base: Floats, tool: Floats, stamp: str) -> str:
+    def block(name: str, frame: Floats, indent: str) -> list[str]:
+        values = [*frame[:3, 3], *rpy_from_matrix(frame[:3, :3])]
+        # YAML 1.1 takes 1e-08 for text: a number needs its point.
+        numbers = (
+            f"{indent}  {key}: {value + 0.0:.16e}" for key, value in zip(_KEYS, values, strict=True)
+        )
+        return [f"{indent}{name}:", *numbers]
+
+    lines = ["kinematics:"]
+    for link, origin in zip(JOINTS, origins, strict=True):
+        lines += block(link, origin, "  ")
+    # The driver compares the hash with the controller's, so the robot's own is kept.
+    stamp = stamp if re.fullmatch(r"calib_\w+", stamp, re.ASCII) else "calib_symcal"
+    return "\n".join(
+        [*lines, f"  hash: {stamp}", *block("base", base, ""), *block("tool", tool, ""), ""]
+    )
