@@ -1,0 +1,3 @@
+from symcal.cli import main
+
+raise SystemExit(main())

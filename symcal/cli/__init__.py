@@ -1,0 +1,57 @@
+"""The command line. Results go to standard output; progress and warnings to standard error."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from symcal.cli.parser import make_parser
+from symcal.errors import InputError, SymcalError, SymcalWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0 when done, 1 if the job failed, and 2 for bad input."""
+    options = vars(make_parser().parse_args(arguments))
+    command, quiet = options.pop("command"), options.pop("quiet")
+    log, handler = logging.getLogger("symcal"), logging.StreamHandler(sys.stderr)
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            said: set[str] = set()
+
+            def show(message: object, *_: object, **__: object) -> None:
+                if str(message) not in said:
+                    said.add(str(message))
+                    print(f"warning: {message}", file=sys.stderr)
+
+            warnings.showwarning = show
+            warnings.simplefilter("ignore", RuntimeWarning)  # overflow is checked where it matters
+            warnings.simplefilter("always", SymcalWarning)
+            from symcal.cli import commands
+
+            _say(getattr(commands, command)(**{k: v for k, v in options.items() if v is not None}))
+        return 0
+    except (SymcalError, OSError, MemoryError) as error:
+        print(
+            f"error: {str(error) or 'out of memory; use a smaller table or pool'}", file=sys.stderr
+        )
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("interrupted; earlier results are unchanged", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _say(result: object) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(str(result).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # as with `| head`; Python would complain again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,142 @@
+"""One thin function per command. Each takes the flags given, and returns what to print."""
+
+from __future__ import annotations
+
+import importlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import symcal
+from symcal import jobs
+from symcal.errors import InputError, listing
+from symcal.files import write_files
+from symcal.io.tables import TableSpec, read_poses, table_text
+from symcal.runtime.arrays import Floats
+from symcal.runtime.robot import Robot
+from symcal.runtime.wording import amount
+
+
+def demo(**options: Any) -> object:
+    return symcal.demo(**options)
+
+
+def calibrate(model: str, tables: list[str], out: str, **options: Any) -> object:
+    calibration, written = jobs.run_job(model, tables, out, options)
+    return f"{calibration}\n\n{written}"
+
+
+def predict(calibration: str, table: str, out: str, **options: Any) -> object:
+    return f"Wrote {out}: {len(jobs.predict(calibration, table, out, **options))} rows"
+
+
+def compensate(calibration: str, table: str, out: str, **options: Any) -> object:
+    reached = jobs.compensate(calibration, table, out, **options).reached
+    return f"Wrote {out}: {reached.sum()} of {len(reached)} targets reached"
+
+
+def analyze(accuracy: float | None = None, **options: Any) -> object:
+    robot, kind, _ = _robot(options)
+    text = str(robot.prune(kind, **options))
+    if accuracy is None:
+        return text
+    options.pop("prefer", None)
+    spread = robot.simulate(kind, 400, free=options.get("free"), sigma=0, seed=0)
+    outlook = robot.outlook(
+        kind,
+        spread.readings.q,
+        parameters=spread.truth if spread.readings.values is None else None,
+        **options,
+    )
+    count = outlook.readings_for_accuracy(accuracy / 1000)
+    if count is None:
+        return (
+            f"{text}\n\n{accuracy:g} mm cannot be reached: {amount(outlook.rms(10**12), 'm')} "
+            "remains however many poses are measured."
+        )
+    return f"{text}\n\n{accuracy:g} mm needs {count:,} readings at spread poses."
+
+
+def plan(n: int, out: str, **options: Any) -> object:
+    robot, kind, units = _robot(options)
+    inputs = {key: options.pop(key) for key in ("pool", "target", "measured") if key in options}
+    options |= {key: _poses(robot, path, units) for key, path in inputs.items()}
+    result = robot.plan(kind, n, **options)
+    jobs.write_beside(out, list(inputs.values()), robot.joint_names, result.q)
+    return f"{result}\n\nWrote {out}"
+
+
+def simulate(
+    out: str,
+    poses: str | None = None,
+    n: int | None = None,
+    truth: str | None = None,
+    **options: Any,
+) -> object:
+    robot, kind, units = _robot(options)
+    if poses and n is not None:
+        raise InputError("give --poses or -n, not both")
+    if errors := options.pop("error", None):
+        options["truth"] = _with_errors(robot, errors)
+    made = robot.simulate(
+        kind, _poses(robot, poses, units) if poses else 100 if n is None else n, **options
+    )
+    q, values = made.readings.q, made.readings.values
+    columns = [kind] if values is None else robot._measurement(kind).columns
+    rows = np.hstack([q, np.zeros((len(q), 1)) if values is None else values])
+    jobs.write_beside(out, [poses], [*robot.joint_names, *columns], rows)
+    if truth:
+        listed = zip(
+            robot.parameter_names, robot.nominal.tolist(), made.truth.tolist(), strict=True
+        )
+        write_files({Path(truth): table_text(["name", "nominal", "true"], list(listed))})
+    return f"Wrote {out}: {len(q)} rows of {kind}"
+
+
+def compile(**options: Any) -> object:
+    return symcal.compile(**options)
+
+
+def inspect(format: str = "text", **options: Any) -> object:
+    form = symcal.inspect(**options)
+    return form if format == "text" else getattr(form, format)()
+
+
+def study(name: str, out: str, **options: Any) -> object:
+    return importlib.import_module(f"symcal.studies.{name}").run(Path(out), **options)
+
+
+def _robot(options: dict[str, Any]) -> tuple[Robot, str, dict[str, Any]]:
+    """Take the model's flags out of `options`. Returns the robot, the kind and the units."""
+    units = {key: options.pop(key, None) for key in ("length_unit", "angle_unit")}
+    robot = symcal.load(
+        options.pop("model"),
+        tip=options.pop("tip", None),
+        convention=options.pop("convention", None),
+        **units,
+    )
+    if "kind" not in options and len(robot.kinds) > 1:
+        raise InputError(f"say what is measured, with --kind: {listing(robot.kinds)}")
+    return robot, options.pop("kind", robot.kinds[0]), units
+
+
+def _poses(robot: Robot, path: str, units: dict[str, Any]) -> Floats:
+    readings = read_poses(robot, TableSpec(path, **units))
+    if (blank := ~np.isfinite(readings.q).all(axis=1)).any():
+        raise InputError(
+            f"{path}, line {readings.lines[blank][0]}: a joint value is missing; mend it"
+        )
+    return np.asarray(readings.q)
+
+
+def _with_errors(robot: Robot, errors: list[str]) -> Floats:
+    values = robot.nominal.copy()
+    for error in errors:
+        name, _, number = error.rpartition("=")
+        try:
+            size = float(number)
+        except ValueError:
+            raise InputError(f"--error takes NAME=VALUE in SI, not {error!r}") from None
+        values[robot._indices([name])] += size
+    return values

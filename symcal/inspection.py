@@ -1,0 +1,233 @@
+"""`inspect`: a measurement or its error Jacobian in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sympy import Expr, ImmutableMatrix, Symbol
+
+from symcal.compiler import printing
+from symcal.compiler.closed_form import to_sympy
+from symcal.compiler.interpreter import Interpreter
+from symcal.compiler.kernels import Program
+from symcal.compiler.optimise import unlink
+from symcal.errors import InputError, unknown
+from symcal.loading import describe
+from symcal.runtime.kinematics import Kinematics
+from symcal.runtime.observability import candidates
+from symcal.runtime.planning import task_effect
+from symcal.runtime.wording import Printable, figure, table
+
+if TYPE_CHECKING:
+    from symcal.loading import Source
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ClosedForm(Printable):
+    """A matrix in SymPy. Print it, or ask for `latex()` or `python()`.
+
+    Attributes
+    ----------
+    matrix : ImmutableMatrix
+        In plain symbols named after the joints, the parameters and the `definitions`.
+    definitions : list of (Symbol, Expr)
+        In order. A small model has none.
+    rows, columns : tuple of str
+    effects : dict
+        For each parameter among the columns, how far one prior sigma of it moves the tool: the
+        root mean square over the workspace, in metres.
+    """
+
+    title: str
+    matrix: ImmutableMatrix
+    definitions: list[tuple[Symbol, Expr]]
+    rows: tuple[str, ...]
+    columns: tuple[str, ...]
+    joints: tuple[Symbol, ...]
+    parameters: tuple[Symbol, ...]
+    effects: dict[str, float]
+
+    @property
+    def _is_jacobian(self) -> bool:
+        return bool(self.columns)
+
+    def __str__(self) -> str:
+        tidy = not self.definitions
+        names, values = (
+            printing.text_of(part, tidy)
+            for part in ([x for x, _ in self.definitions], [x for _, x in self.definitions])
+        )
+        entries = np.array(printing.text_of(self.matrix, tidy), dtype=object).reshape(
+            self.matrix.shape
+        )
+        parts = [
+            self.title,
+            "\n".join(f"{name} = {value}" for name, value in zip(names, values, strict=True)),
+        ]
+        grid = (
+            table(
+                [
+                    ("", *self.columns),
+                    *((row, *line) for row, line in zip(self.rows, entries, strict=True)),
+                ],
+                "<" * 99,
+            )
+            if self.columns
+            else ""
+        )
+        if not self._is_jacobian:
+            parts.append(
+                "\n".join(
+                    f"{row} = {entry}" for row, (entry,) in zip(self.rows, entries, strict=True)
+                )
+            )
+        elif max(map(len, grid.splitlines())) <= 100:
+            parts.append(grid)
+        else:
+            cells = (
+                (row, column, entries[i, j])
+                for j, column in enumerate(self.columns)
+                for i, row in enumerate(self.rows)
+            )
+            parts.append(
+                "\n".join(
+                    f"J[{row}, {column}] = {entry}" for row, column, entry in cells if entry != "0"
+                )
+            )
+        return "\n\n".join(filter(None, [*parts, self.sparsity()]))
+
+    def sparsity(self) -> str:
+        """Which entries are not zero, and each parameter's effect at the tool."""
+        lines = [("", *self.rows, "mm per sigma at the tool")]
+        for j, column in enumerate(self.columns):
+            marks = ("." if entry == 0 else "#" for entry in self.matrix[:, j])
+            lines.append(
+                (
+                    column,
+                    *marks,
+                    figure(1e3 * self.effects[column]) if column in self.effects else "",
+                )
+            )
+        return table(lines) if self.columns else ""
+
+    def latex(self) -> str:
+        title = "J" if self._is_jacobian else "f"
+        return printing.latex_of(
+            title, self.definitions, self.matrix, [*self.joints, *self.parameters]
+        )
+
+    def python(self) -> str:
+        """Source code of `jacobian(q, p)` or `value(q, p)`, for one pose and all the parameters."""
+        function = "jacobian" if self._is_jacobian else "value"
+        return printing.python_of(
+            function, self.definitions, self.matrix, self.joints, self.parameters
+        )
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str | None]:
+        """Typesetting pages of definitions would stall a notebook, so a long form comes as text."""
+        if len(self.definitions) <= 30:
+            return {"text/plain": str(self), "text/latex": f"$${self.latex()}$$"}
+        return {"text/plain": str(self)}
+
+    _repr_html_ = None  # type: ignore[assignment]
+
+
+def inspect(
+    model: Source,
+    kind: str | None = None,
+    *,
+    value: bool = False,
+    rows: Sequence[str] | None = None,
+    columns: Sequence[str] | None = None,
+    general: bool = False,
+    tip: str | None = None,
+    convention: str | None = None,
+    length_unit: str | None = None,
+    angle_unit: str | None = None,
+) -> ClosedForm:
+    """The error Jacobian of a measurement in closed form. Nothing is compiled.
+
+    Parameters
+    ----------
+    model, tip, convention, length_unit, angle_unit
+        As for `load`.
+    kind : str, optional
+        By default, the model's first measurement.
+    value : bool
+        Give the measurement itself instead.
+    rows, columns : names, optional
+        A part of it. Columns are parameters or joints.
+    general : bool
+        Keep the parameters whose nominal value is zero. By default those errors are zero, as in
+        a textbook; the other parameters stay symbols either way.
+
+    Examples
+    --------
+    >>> import symcal
+    >>> symcal.inspect("one_link").matrix
+    Matrix([
+    [-r*sin(theta), cos(theta)],
+    [ r*cos(theta), sin(theta)]])
+    """
+    description = describe(model, tip, convention, length_unit, angle_unit)[0]
+    robot = Kinematics(description, Interpreter(description))
+    measurement = robot._measurement(kind or robot.kinds[0])
+    program = Program(description)
+    kernel = program.kernel(robot.kinds.index(measurement.name), derivatives=not value)
+    graph, variables = kernel.values[0].graph, (*robot.parameter_names, *robot.joint_names)
+
+    row_names = measurement.columns if value else measurement.row_names
+    chosen_rows = _places("row", rows, row_names)
+    chosen = [] if value else _places("parameter or joint", columns, variables)
+    if columns is None and not value:
+        chosen = candidates(robot, measurement.name, None).tolist()
+    zero = graph.constant(0)
+    entries = (
+        [kernel.values[i] for i in chosen_rows]
+        if value
+        else [kernel.jacobian.get((j, i), zero) for i in chosen_rows for j in chosen]
+    )
+
+    idle = [] if general else np.flatnonzero(robot.nominal == 0).tolist()
+    labels = {
+        name: program.nodes[i]
+        for name, i in description.labels.items()
+        if 0 <= i < len(program.nodes)
+    }
+    nodes = unlink([*entries, *labels.values()], {graph.leaf("parameter", i): zero for i in idle})
+    joints, parameters = (
+        tuple(map(Symbol, names)) for names in (robot.joint_names, robot.parameter_names)
+    )
+    definitions, expressions = to_sympy(
+        nodes[: len(entries)],
+        {"input": joints, "parameter": parameters},
+        dict(zip(labels, nodes[len(entries) :], strict=True)),
+    )
+    own = np.array([j for j in chosen if j < len(parameters)], np.intp)
+    effects = (
+        np.linalg.norm(task_effect(robot, None, own, robot.nominal), axis=0)
+        if len(own)
+        else np.empty(0)
+    )
+    title = f"{robot.name}: {'' if value else 'Jacobian of '}{measurement.name}"
+    return ClosedForm(
+        title + ", with the parameters of nominal value zero at zero" * bool(idle),
+        ImmutableMatrix(len(chosen_rows), len(chosen) or 1, expressions),
+        definitions,
+        tuple(row_names[i] for i in chosen_rows),
+        tuple(variables[j] for j in chosen),
+        joints,
+        parameters,
+        dict(zip((variables[j] for j in own), effects.round(14).tolist(), strict=True)),
+    )
+
+
+def _places(what: str, chosen: Sequence[str] | None, names: Sequence[str]) -> list[int]:
+    wanted = names if chosen is None else [chosen] if isinstance(chosen, str) else chosen
+    for name in wanted or [""]:
+        if name not in names:
+            raise InputError(unknown(what, name, names))
+    return [names.index(name) for name in wanted]

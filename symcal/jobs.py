@@ -1,0 +1,219 @@
+"""The jobs that go from files to files, each as one call."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.compiler.interpreter import Interpreter
+from symcal.errors import InputError
+from symcal.files import StrPath, write_files
+from symcal.io import tables as table_files
+from symcal.io.calibration_file import read_calibration
+from symcal.io.job import Job, make_job, make_table, read_job
+from symcal.io.results import write_results
+from symcal.io.tables import TableSpec
+from symcal.loading import load
+from symcal.runtime.arrays import Floats
+from symcal.runtime.calibration import Calibration
+from symcal.runtime.compensation import Compensation
+from symcal.runtime.kinematics import Kinematics
+from symcal.runtime.readings import Readings
+from symcal.runtime.robot import Robot
+
+if TYPE_CHECKING:
+    from symcal.loading import Source
+
+
+def calibrate(
+    model: Source, *tables: StrPath | Readings, out: StrPath | None = None, **options: Any
+) -> Calibration:
+    """Calibrate a robot from tables of measurements, as `symcal calibrate` does.
+
+    Parameters
+    ----------
+    model : as for `load`, or the path of a job.toml
+    tables : paths, or Readings
+    out : path, optional
+        A folder for calibration.json, the report and the exports.
+    options
+        The keys of a job file: `tip`, `kind`, `errors`, `free`, `length_unit` and so on.
+    """
+    return run_job(model, tables, out, options)[0]
+
+
+def run_job(
+    model: Source,
+    tables: Sequence[StrPath | Readings],
+    out: StrPath | None,
+    options: dict[str, Any],
+) -> tuple[Calibration, str]:
+    """The calibration, and what was written, in words."""
+    named = isinstance(model, str | os.PathLike)
+    arrays = [table for table in tables if isinstance(table, Readings)]
+    keep = [str(model)] * named
+    if named and Path(str(model)).suffix.lower() == ".toml":
+        if tables:
+            raise InputError(f"{model}: a job file lists its own tables; give none beside it")
+        job = read_job(str(model), options)
+        model = job.model
+    else:
+        paths = [table for table in tables if not isinstance(table, Readings)]
+        job = make_job(options | {"model": model if named else "", "tables": paths}, "calibrate")
+    if not tables and not job.tables:
+        raise InputError("give a table of measurements after the model, or a job.toml")
+    if out is not None and Path(out).exists() and not Path(out).is_dir():
+        raise InputError(f"{out}: is a file; the results need a folder")
+
+    robot = load(
+        model,
+        tip=job.tip,
+        convention=job.convention,
+        length_unit=job.length_unit,
+        angle_unit=job.angle_unit,
+    )
+    job = _with_joint_files(robot, job)
+    read = iter([table_files.read_readings(robot, table) for table in job.tables])
+    if options.get("sigma") is not None:
+        tables = [
+            replace(x, sigma=options["sigma"]) if isinstance(x, Readings) else x for x in tables
+        ]
+    calibration = robot.calibrate(
+        *([x if isinstance(x, Readings) else next(read) for x in tables] if arrays else read),
+        errors=job.errors,
+        free=job.free,
+        method=job.method,
+        spacing=job.spacing,
+        encoder_sigma=job.encoder_sigma,
+        encoder_resolution=job.encoder_resolution,
+        payload=job.payload,
+    )
+    keep += [table.path for table in job.tables]
+    repeatable = job if named and not arrays else None
+    return calibration, "" if out is None else write_results(calibration, out, repeatable, keep)
+
+
+def _with_joint_files(robot: Kinematics, job: Job) -> Job:
+    """Of two tables, one with joints alone and one with none, the first serves the second."""
+    if len(job.tables) == 2 and not any(table.joints for table in job.tables):
+        alone = [table_files.holds_only_joints(robot, table) for table in job.tables]
+        if set(alone) == {True, False}:
+            joints, values = job.tables if alone[0] else job.tables[::-1]
+            return replace(job, tables=(replace(values, joints=joints.path),))
+    return job
+
+
+def read_table(robot: Robot, path: StrPath, **options: Any) -> Readings:
+    """Read a table of measurements. `options` are the keys of a table in a job file."""
+    return table_files.read_readings(robot, make_table(path, options))
+
+
+def save_calibration(calibration: Calibration, folder: StrPath) -> None:
+    """Write calibration.json into `folder`; for a fresh calibration, the report and exports too."""
+    write_results(calibration, folder)
+
+
+def load_calibration(path: StrPath) -> Calibration:
+    """Read a calibration.json, or the one in a folder. Nothing is compiled or executed."""
+    file = Path(path) / "calibration.json" if Path(path).is_dir() else path
+    return read_calibration(file, lambda model, where: Robot(model, Interpreter(model, where)))
+
+
+def predict(
+    calibration: Calibration | StrPath,
+    table: StrPath | ArrayLike,
+    out: StrPath | None = None,
+    *,
+    kind: str | None = None,
+    **options: Any,
+) -> Floats:
+    """What the instrument would read at each row of joint values, as `symcal predict` does.
+
+    `kind` is by default that of the calibration's first table. `options` say how to read `table`.
+    The file `out` also gets every marker, as x1, y1, z1, x2 and so on, if there are several.
+    """
+    result = _opened(calibration)
+    q: ArrayLike | Readings
+    if isinstance(table, str | os.PathLike):
+        q = table_files.read_poses(result.robot, make_table(table, options))
+    else:
+        q = table
+    values = result.predict(q, kind)
+    if out is not None:
+        columns = result.robot._measurement(result._seen_as(kind, 0, 0)[0]).columns
+        markers = sorted({view.marker for view in result.views if view.table == 0})
+        markers = markers if len(markers) > 1 else []
+        names = [*columns, *(f"{column}{marker + 1}" for marker in markers for column in columns)]
+        blocks = [values, *(result.predict(q, kind, marker=marker) for marker in markers)]
+        write_beside(out, [table, calibration], names, np.atleast_2d(np.hstack(blocks)))
+    return values
+
+
+def compensate(
+    calibration: Calibration | StrPath,
+    table: StrPath,
+    out: StrPath | None = None,
+    *,
+    frame: str = "instrument",
+    start: ArrayLike | None = None,
+    **options: Any,
+) -> Compensation:
+    """Joint values that put the real robot on target, as `symcal compensate` does.
+
+    `table` holds target positions or poses in `frame`, or joint values meant for the nominal
+    robot. With both, the joints choose the branch; with targets alone, `start` does.
+    """
+    result, spec = _opened(calibration), make_table(table, options)
+    robot = result.robot
+    if not spec.columns and not spec.kind and table_files.holds_only_joints(robot, spec):
+        found = result.compensate(table_files.read_poses(robot, spec))
+    else:
+        readings = _targets(robot, spec)
+        if np.isnan(readings.q).all():
+            first = robot._poses(
+                np.atleast_2d(result.joints_measured[1] if start is None else start), "start"
+            )
+            readings = replace(readings, q=first.repeat(len(readings), axis=0))
+        found = result.compensate(readings, readings.values, frame=frame)
+    if out is not None:
+        rows = [
+            [*q, int(done), miss]
+            for q, done, miss in zip(
+                found.q.tolist(), found.reached, found.miss.tolist(), strict=True
+            )
+        ]
+        write_beside(out, [table, calibration], [*robot.joint_names, "reached", "miss"], rows)
+    return found
+
+
+def _targets(robot: Kinematics, spec: TableSpec) -> Readings:
+    readings = table_files.read_readings(robot, spec, joints_needed=False)
+    if (
+        robot._measurement(readings.kind).columns[:3] != ("x", "y", "z")
+        or np.ndim(readings.values) != 2
+    ):
+        raise InputError(f"{spec.path}: targets are x,y,z, perhaps with an orientation")
+    if (blank := np.isnan(readings.values).any(axis=1)).any():
+        raise InputError(
+            f"{spec.path}, line {readings.lines[blank][0]}: the target is incomplete; mend it"
+        )
+    return readings
+
+
+def _opened(calibration: Calibration | StrPath) -> Calibration:
+    return calibration if isinstance(calibration, Calibration) else load_calibration(calibration)
+
+
+def write_beside(out: StrPath, inputs: Sequence[Any], columns: Sequence[str], rows: Any) -> None:
+    """Write a table, but never over one of the `inputs`."""
+    if Path(out).resolve() in [
+        Path(x).resolve() for x in inputs if isinstance(x, str | os.PathLike)
+    ]:
+        raise InputError(f"{out}: is also an input, which would be lost; choose another name")
+    write_files({Path(out): table_files.table_text(columns, rows)})

@@ -1,0 +1,154 @@
+"""`load` joins the layers. It imports the model and the compiler only if it must compile."""
+
+from __future__ import annotations
+
+import os
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from symcal import robots
+from symcal.compiler import cache, package
+from symcal.compiler.backends import find_kernels
+from symcal.errors import InputError, SymcalError, listing, unknown
+from symcal.files import MEGABYTE, StrPath, read_bytes, resource
+from symcal.runtime.description import Description
+from symcal.runtime.robot import Robot
+
+if TYPE_CHECKING:
+    from symcal.model import Model
+
+    Source = StrPath | Model | Robot
+
+MAX_MODEL = 20 * MEGABYTE
+
+
+def load(
+    model: Source,
+    *,
+    tip: str | None = None,
+    convention: str | None = None,
+    length_unit: str | None = None,
+    angle_unit: str | None = None,
+) -> Robot:
+    """Load a robot, compiling its kernels unless they are built in or cached.
+
+    Parameters
+    ----------
+    model : str, path or Model
+        A built-in name, a `.py` model, a URDF or xacro, a DH table, a Universal Robots
+        kinematics YAML, or a compiled package's folder.
+    tip : str, optional
+        For a URDF, the link that carries the tool.
+    convention : {"dh", "mdh"}, optional
+        For a DH table. The default is standard DH, unless the file says otherwise.
+    length_unit, angle_unit : str, optional
+        For the columns of a DH table that state no unit.
+
+    Examples
+    --------
+    >>> import symcal
+    >>> robot = symcal.load("medrue")
+    >>> values, jacobian = robot.linearize("wrench", robot.sample(100))
+    >>> jacobian.shape
+    (100, 6, 46)
+    """
+    if isinstance(model, Robot):
+        return model
+    description, folder = describe(model, tip, convention, length_unit, angle_unit)
+    return Robot(description, find_kernels(description, folder))
+
+
+def describe(
+    model: Source, tip: str | None = None, *dh_options: str | None
+) -> tuple[Description, Path | None]:
+    """A model as plain data, and the package that holds its kernels if there is one."""
+    if isinstance(model, Robot):
+        return model._description, None
+    if not isinstance(model, str | os.PathLike):
+        return _lowered(lambda: model), None
+    path = resource("generated") / str(model) if model in robots.NAMES else Path(model)
+    if (path / package.DESCRIPTION).is_file():
+        return package.read_description(path / package.DESCRIPTION), path.absolute()
+    if not path.suffix and not path.is_file():
+        raise InputError(
+            f"{model}: no such file, and {unknown('built-in robot', model, robots.NAMES)}"
+        )
+    content = read_bytes(path, MAX_MODEL)
+    if path.suffix.lower() == ".py":
+        return _lowered(lambda: _run_model_file(path)), None
+
+    if path.suffix.lower() == ".xacro":
+        from symcal.io.xacro import expand
+
+        content = expand(content, str(path))
+
+    def make(draft: Path) -> None:
+        description = _lowered(lambda: _read_model(path, content, tip, dh_options))
+        (draft / package.DESCRIPTION).write_text(package.serialise(description))
+
+    key = cache.source_key(
+        content, repr((path.name, tip, [x for x in enumerate(dh_options) if x[1]]))
+    )
+    try:
+        return package.read_description(cache.entry(key, make) / package.DESCRIPTION), None
+    except InputError:
+        if not cache.find(key).exists():
+            raise
+        cache.discard(key)  # it is the entry that is damaged, not the user's file
+        return package.read_description(cache.entry(key, make) / package.DESCRIPTION), None
+
+
+def _lowered(declare: Callable[[], object]) -> Description:
+    try:
+        from symcal.compiler.describe import describe
+        from symcal.model import Model
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"compiling a model needs {error.name}: install it, or import a compiled package"
+        ) from None
+    model = declare()
+    if not isinstance(model, Model):
+        raise InputError(f"expected a robot's name, a file or a Model, not {type(model).__name__}")
+    return describe(model)
+
+
+def _read_model(
+    path: Path, content: bytes, tip: str | None, dh_options: Sequence[str | None]
+) -> Model:
+    from symcal.io import dh, text, ur_yaml, urdf
+    from symcal.model.dh import DHModel
+    from symcal.model.serial import from_chain
+
+    suffix = path.suffix.lower()
+    if suffix in (".yaml", ".yml"):
+        return from_chain(*ur_yaml.read_ur_yaml(content, str(path)))
+    if suffix == ".urdf" or text.decode(content[:4096]).lstrip().startswith("<"):
+        return from_chain(*urdf.read_urdf(content, str(path), tip))
+    table = dh.read_dh(content, str(path), *dh_options)
+    return DHModel(path.stem, table.links, table.convention)
+
+
+def _run_model_file(path: Path) -> Model:
+    """The `model` that a Python file defines, or its only Model."""
+    from symcal.model import Model
+
+    sys.path.insert(0, folder := str(path.absolute().parent))  # as when it is run as a script
+    try:
+        names = runpy.run_path(str(path), run_name="symcal_model")
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        line = lines[-1] if lines else getattr(error, "lineno", "?")
+        kind = "" if isinstance(error, SymcalError) else f"{type(error).__name__}: "
+        raise InputError(f"{path}, line {line}: {kind}{error}") from error
+    finally:
+        sys.path.remove(folder)
+    models = {name: value for name, value in names.items() if isinstance(value, Model)}
+    if "model" not in models and len(models) != 1:
+        found = f"it has {listing(models)}" if models else "it has none"
+        raise InputError(f"{path}: define one symcal Model named `model`; {found}")
+    return models.get("model") or next(iter(models.values()))
