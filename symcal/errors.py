@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 
@@ -24,7 +27,12 @@ class SymcalWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SymcalWarning, stacklevel=3)
+    """Warn at the line of the user's own code."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = itertools.takewhile(
+        lambda x: x.f_globals.get("__name__", "").startswith("symcal."), frames
+    )
+    warnings.warn(message, SymcalWarning, stacklevel=1 + len(list(inside)))
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 from pathlib import Path
 from types import ModuleType
@@ -38,10 +39,15 @@ def find_kernels(description: Description, folder: Path | None = None) -> Kernel
         from symcal.compiler.interpreter import Interpreter
 
         if reason := missing_tool():
-            warn(f"{reason}; using the NumPy back end: the same results, more slowly")
+            _warn_once(reason)
             return Interpreter(description)
         module = _build(description, key)
     return Native(module, description, folder)
+
+
+@functools.cache
+def _warn_once(reason: str) -> None:
+    warn(f"{reason}; using the NumPy back end: the same results, more slowly")
 
 
 def _build(description: Description, key: str) -> ModuleType:

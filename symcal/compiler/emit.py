@@ -60,7 +60,7 @@ def _escaped(text: str) -> str:
     return text.encode("unicode_escape").decode().replace('"', '\\"')
 
 
-def render(name: str, **context: object) -> str:
+def render(name: str, /, **context: object) -> str:
     return _environment().get_template(f"{name}.j2").render(context)
 
 

@@ -49,10 +49,10 @@ class Interpreter:
         if not (isinstance(q, np.ndarray) and q.dtype == float and q.shape[1:] == (kernel.inputs,)):
             raise TypeError("q is not a table of doubles with one column per input")
         place = {} if columns is None else {int(column): i for i, column in enumerate(columns)}
-        values, jacobian = out or (
-            np.empty((len(q), len(kernel.values)), order="F"),
-            np.empty((len(q), kernel.rows, len(place)), order="F"),
-        )
+        shapes = (len(q), len(kernel.values)), (len(q), kernel.rows, len(place))
+        values, jacobian = out or (np.empty(shape, order="F") for shape in shapes)
+        if (values.shape, jacobian.shape) != shapes:
+            raise TypeError("out does not fit")
         jacobian[...] = 0
         for start in range(0, len(q), _BLOCK):
             block = slice(start, start + _BLOCK)

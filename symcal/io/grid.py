@@ -151,6 +151,11 @@ class Grid:
                 start = line  # a data row with gaps or slips, which must not be lost
             elif 2 * len(named) > width:
                 return start, cells + [""] * (width - len(cells)) * (not self._spaced), stated
+            elif len(named) > 3 and not self._spaced:
+                raise InputError(
+                    f"{self.source}, line {line}: {len(cells)} names over rows of {width} cells; "
+                    "name every column, and use semicolons between decimal commas"
+                )
         return start, [""] * width, stated
 
     def _text_records(self, content: bytes) -> Callable[[], Iterator[Record]]:

@@ -104,14 +104,23 @@ def read_job(path: StrPath, overrides: Mapping[str, Any]) -> Job:
         job = make_job(_settings(job) | given | {"tables": tables}, str(path))
     if not job.tables:
         raise InputError(f'{path}: names no table; add tables = ["readings.csv"]')
-    folder = Path(path).parent
-    located = _with_paths(
-        job, lambda name: os.path.normpath(folder / os.path.expanduser(name.replace("\\", "/")))
-    )
-    for name, place in zip(job.inputs, located.inputs, strict=True):
-        if isinstance(hashes, dict) and name in hashes and _hash(place) not in (None, hashes[name]):
-            warn(f"{place} has changed since {path} was saved")
-    return located
+
+    def located(name: str) -> str:
+        place = Path(os.path.expanduser(name.replace("\\", "/")))
+        return (
+            str(place)
+            if place.is_absolute()
+            else os.path.relpath((Path(path).parent / place).resolve())
+        )
+
+    for name in job.inputs:
+        if (
+            isinstance(hashes, dict)
+            and name in hashes
+            and _hash(located(name)) not in (None, hashes[name])
+        ):
+            warn(f"{located(name)} has changed since {path} was saved")
+    return _with_paths(job, located)
 
 
 def job_text(job: Job, folder: Path) -> str:
@@ -206,7 +215,7 @@ def _coerce(hint: Any, value: Any) -> Any:
         return float(value)
     if hint is str:
         text = str(value) if isinstance(value, int) else os.fspath(value)
-        if "\0" in text:
+        if "\0" in text or len(text) > 4096:
             raise ValueError
         return text
     if isinstance(value, str):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +17,7 @@ from symcal.runtime import noise
 from symcal.runtime.calibration import Calibration, Errors
 from symcal.runtime.terms import curve_basis
 from symcal.runtime.weighting import OUTLIER_TRUST
-from symcal.runtime.wording import amount, figure, quantity, shown
+from symcal.runtime.wording import amount, quantity, shown
 
 _MOST_OUTLIERS = 500
 
@@ -161,18 +162,14 @@ def _parameters(calibration: Calibration) -> Iterator[Markup]:
     def row(name: str) -> list[str]:
         estimate = calibration.parameters[name]
         unit, factor = shown(estimate.unit)
-        nominal, value = (f"{x * factor:.6g}" for x in (estimate.nominal, estimate.value))
-        change, half = (estimate.value - estimate.nominal) * factor, 1.96 * estimate.sigma * factor
-        unseen = estimate.sigma > 0.9 * estimate.prior_sigma
-        return [
-            name,
-            unit,
-            nominal,
-            value,
-            figure(change),
-            f"± {figure(half)}",
-            "prior" if unseen else "data",
-        ]
+        half = 1.96 * estimate.sigma * factor
+        places = min(
+            max(2 - math.floor(math.log10(half or 1)), 0), 12
+        )  # no digits beyond the doubt
+        numbers = (estimate.nominal, estimate.value, estimate.value - estimate.nominal)
+        texts = (f"{x * factor:z.{places}f}" for x in numbers)
+        source = "prior" if estimate.sigma > 0.9 * estimate.prior_sigma else "data"
+        return [name, unit, *texts, f"± {half:.{places}f}", source]
 
     fitted = [name for name, estimate in calibration.parameters.items() if estimate.fitted]
     yield table(

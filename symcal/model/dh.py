@@ -109,7 +109,7 @@ class DHModel(Model):
         return self._row(i).frame()
 
     def G(self, i: int) -> ImmutableMatrix:
-        """The link error matrix: (dx, dy, dz, rx, ry, rz) of frame `i` itself, by its parameters."""
+        """The link error matrix: (dx, dy, dz, rx, ry, rz) of frame `i`, by its parameters."""
         row = self._row(i)
         return ImmutableMatrix.hstack(*map(row.twist, row.parameters)).applyfunc(sympy.trigsimp)
 

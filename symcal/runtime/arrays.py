@@ -43,8 +43,3 @@ def require_finite(table: Floats, columns: tuple[str, ...], what: str) -> None:
             f"{what}: {columns[column]} is {table[row, column]} in row {row} (counting from 0); "
             "mend or drop that row"
         )
-
-
-def triangle(matrix: Floats) -> Floats:
-    """The R of a QR factorisation: the same inner products of columns, in far fewer rows."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -12,13 +12,15 @@ from symcal.runtime import observability, rotations
 from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.description import Measurement
 from symcal.runtime.kinematics import Kinematics
+from symcal.runtime.linalg import inverse
 from symcal.runtime.problem import Problem
 from symcal.runtime.sampling import sample
-from symcal.runtime.solver import Fit, inverse
+from symcal.runtime.solver import Fit
 from symcal.runtime.wording import Printable, amount, table
 
 TARGET_POSES = 336
 _NEGLIGIBLE = 1e-8  # m
+_ANGLES_ONLY = "On this robot that measurement sees angles only: every length stays as it was."
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +38,8 @@ class Expected(Printable):
         What the held parameters add, in squares, if they are as wrong as their priors allow.
     held_unseen : dict
         The parts of that which this instrument could not see even if they were freed.
+    angles_only : bool
+        Whether no length of the robot has any effect on the readings.
     """
 
     where: str
@@ -46,14 +50,16 @@ class Expected(Printable):
     causes: dict[str, float]
     held: float
     held_unseen: dict[str, float]
+    angles_only: bool = False
 
     def __str__(self) -> str:
         lines = table([(text, amount(size, "m")) for text, size in self._rows()])
-        return f"Expected position error {self.where} (rms):\n{lines}"
+        remark = f"\n{_ANGLES_ONLY}" * self.angles_only
+        return f"Expected position error {self.where} (rms):\n{lines}{remark}"
 
     def _rows(self) -> list[tuple[str, float]]:
         rows = [
-            ("  before calibration", self.before),
+            ("  before, by the priors", self.before),
             ("  after calibration", self.rms),
             ("    more data would remove", self.reducible),
             ("    this instrument can never see", self.unseen),
@@ -109,6 +115,7 @@ def forecast(
         fields = effect[:, columns] @ observability.subspaces(jacobian)[1]
         return _causes(fields, _named_fields(robot, measurement, q, vector))
 
+    lengths = [i for i in geometry if problem.parameters[i].unit == "m"]
     causes = unseen_by(fixed)
     unseen = math.hypot(*causes.values())
     return Expected(
@@ -120,6 +127,8 @@ def forecast(
         causes=causes,
         held=float(np.linalg.norm(leak)),
         held_unseen=unseen_by(np.union1d(fixed, held)) if len(held) else {},
+        angles_only=bool(lengths)
+        and not any(np.isin(lengths, problem.slots(s)).any() for s in problem.series),
     )
 
 

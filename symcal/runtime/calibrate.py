@@ -20,6 +20,7 @@ from symcal.runtime.observability import candidates
 from symcal.runtime.problem import Problem
 from symcal.runtime.readings import Readings, checked, name_rows, report_dropouts
 from symcal.runtime.sampling import spread
+from symcal.runtime.selection import without_terms
 from symcal.runtime.solver import Fit, normal_equations, total
 from symcal.runtime.validation import HeldOut, hold_out
 from symcal.runtime.weighting import OUTLIER_TRUST
@@ -70,7 +71,7 @@ def calibrate(
     payload : float, optional
         The mass at the tip in kg, for compliance. By default it is identified along with that.
     validate : bool
-        Whether to find held-out and expected errors. The result is fitted to all rows either way.
+        Whether to judge and diagnose the fit. The result is fitted to all rows either way.
     """
     for what, choice, known in (("method", method, METHODS), ("error model", errors, ERRORS)):
         if choice not in known:
@@ -88,8 +89,10 @@ def calibrate(
     require_si(rehearsal)
     placed = start = estimator.start(rehearsal)
     require_enough(rehearsal, start)
-    held_out = hold_out(rehearsal, estimator) if validate else None
-    log.info("fitting %d rows", sum(map(len, tables)))
+    held_out = hold_out(rehearsal, estimator) if validate or estimator.selects_terms else None
+    searched = estimator.selects_terms
+    estimator = held_out.estimator if held_out else estimator.without_terms()
+    log.info("fitting all %d rows", sum(map(len, tables)))
     try:
         # With many rows, the last fifth would not change the choice of terms, which is the slow
         # part.
@@ -101,6 +104,8 @@ def calibrate(
     except JobError as error:
         causes = "".join(f"; {cause}" for cause in mistakes(rehearsal, placed))
         raise JobError(f"{error}{causes}") from None
+    if searched and not fit.gains:
+        fit = without_terms(problem, fit)
     notes, poor = diagnose(rehearsal, placed, fit) if validate else ([], False)
     for note in notes if poor else []:
         warn(f"poor fit: {note}")

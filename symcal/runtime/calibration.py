@@ -231,7 +231,9 @@ class Calibration(Printable):
                 f"{self._noise_text(each)}"
             )
         parts = ["\n".join(lines), self._held_out_text()]
-        if self.gains:
+        if self.gains and not self.terms:
+            parts.append("Error terms: none beyond the geometry is borne out by these readings.")
+        elif self.gains:
             rows = [
                 (f"  {g.name}", amount(g.residual, g.unit), f"{g.evidence:+.0f}")
                 for g in self.gains
@@ -249,9 +251,8 @@ class Calibration(Printable):
         first = self.held_out[0]
         if first.after.mean > 0.95 * first.before.mean:
             return "doubtful", "on held-out poses this is no better than the nominal robot."
-        gain = (
-            f"the held-out error falls by {100 * (1 - first.after.mean / first.before.mean):.0f}%"
-        )
+        before, after = (amount(each.mean, first.unit) for each in (first.before, first.after))
+        gain = f"the held-out error falls from {before} to {after}"
         unseen = self.expected.unseen if self.expected else 0
         if unseen > 1e-5:
             return (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -66,18 +67,31 @@ def table_of_axes(
     `twists` is the (6, joints) Jacobian of the tool there. Where the geometry leaves a choice,
     each row stays near its guide. Fixed rows before and after state the base and the tool.
     """
-    lines, point = [(tool[:3, 3], tool[:3, 2])], tool[:3, 3]
+    lines: list[tuple[Floats, Floats]] = []
+    point = tool[:3, 3]
     for guide, (velocity, spin) in zip(guides[::-1], twists.T.reshape(-1, 2, 3)[::-1], strict=True):
         if guide.type == "revolute":  # a slide has no place, so it may pass through the next axis
             point = tool[:3, 3] + np.cross(spin, velocity)
         lines.insert(0, (point, spin if guide.type == "revolute" else velocity))
-    links, frame = [], np.eye(4)
-    for guide, (point, direction) in zip([Link(type="fixed"), *guides], lines, strict=True):
-        links.append(
-            _reaching(guide, frame[:3, :3].T @ (point - frame[:3, 3]), frame[:3, :3].T @ direction)
+    links: list[Link] = []
+
+    def seen_from_end(frame: Floats) -> Floats:
+        return (
+            np.linalg.inv(functools.reduce(np.matmul, (x.matrix() for x in links), np.eye(4)))
+            @ frame
         )
-        frame = frame @ links[-1].matrix()
-    rest = np.linalg.inv(frame) @ tool
+
+    def reach(guide: Link, point: Floats, direction: Floats) -> None:
+        line = seen_from_end(np.column_stack([[*point, 1], [*direction, 0]]))
+        links.append(_reaching(guide, *line[:3].T))
+
+    reach(Link(type="fixed"), *lines[0])
+    links.append(Link(-links[0].theta, type="fixed"))  # that turn is not the first joint's doing
+    for guide, line in zip(guides, lines[1:], strict=False):
+        reach(guide, *line)
+    links.append(guides[-1])
+    reach(Link(type="fixed"), tool[:3, 3], tool[:3, 2])
+    rest = seen_from_end(tool)
     links.append(Link(float(np.arctan2(rest[1, 0], rest[0, 0])), float(rest[2, 3]), type="fixed"))
     if convention == "mdh":  # the same product, cut between Tz and Tx
         pairs = zip([Link(), *links], links, strict=False)

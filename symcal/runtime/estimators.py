@@ -9,13 +9,13 @@ import numpy as np
 from symcal.errors import InputError, listing
 from symcal.runtime import observability
 from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.filtering import filter_tables
 from symcal.runtime.problem import Problem
 from symcal.runtime.pruning import independent
 from symcal.runtime.sampling import sample
 from symcal.runtime.selection import select_terms
 from symcal.runtime.solver import Fit, require_reached, solve
 from symcal.runtime.starts import place
-from symcal.runtime.tracking import filter_tables
 
 METHODS = ("map", "gauss-newton", "kalman")
 ERRORS = ("auto", "geometric", "offsets")
@@ -27,6 +27,13 @@ class Estimator:
     errors: str = "geometric"
     named: Ints | None = None  # the robot's parameters that the user set free
     payload: float | None = None
+
+    @property
+    def selects_terms(self) -> bool:
+        return self.errors == "auto" and self.method == "map" and self.named is None
+
+    def without_terms(self) -> Estimator:
+        return replace(self, errors="geometric") if self.errors == "auto" else self
 
     def free(self, problem: Problem) -> Ints:
         seen = np.unique(np.concatenate([problem.slots(series) for series in problem.series]))
@@ -57,7 +64,7 @@ class Estimator:
             return solve(problem, self._pruned(problem, start), prior=False)
         if self.method == "kalman":
             return filter_tables(problem, start)
-        if self.errors == "auto" and self.named is None and not start.gains:
+        if self.selects_terms and not start.gains:
             start = select_terms(problem, solve(problem, start), self.payload)
         return solve(problem, start)
 

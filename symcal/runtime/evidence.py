@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symcal.runtime.arrays import Floats, Ints
-from symcal.runtime.solver import inverse
+from symcal.runtime.linalg import ROUNDING, inverse
 
 # The log evidence that a departure from the default must gain. Pure noise gains so much in one
 # candidate of about 5,000.
@@ -39,7 +39,7 @@ class Evidence:
     def __init__(self, gram: Floats, groups: list[Group], flat: Ints, values: float) -> None:
         """`gram` is [A y]^T [A y]. Columns in `flat` have next to no prior; `values` counts y."""
         self._groups, self._freedom = groups, max(values - len(flat), 1)
-        self._state = gram + np.diag(1e-13 * np.diag(gram))
+        self._state = gram + np.diag(ROUNDING * np.diag(gram))
         precision = np.zeros(len(gram))
         precision[flat] = 1e-11 * np.maximum(np.diag(gram)[flat], 1)
         for group in (each for each in groups if each.variance):

@@ -10,15 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.arrays import Floats, Ints, Mask
 from symcal.runtime.criteria import Criterion
 
 log = logging.getLogger("symcal")
 _SHORTLIST = 400  # candidates besides the design's own
-_SCREEN_BLOCK = 4096
+_SCREEN_BLOCK = 1024
 _LONGEST_EXCURSION = 6
 _MOST_ROUNDS = 30
 _GAIN = 1e-5  # in the logarithm of the criterion: any less is no improvement
+_ROUND_GAIN = 2e-4  # a round that gains less is the last
 
 
 @dataclass(frozen=True)
@@ -29,80 +30,73 @@ class Selection:
 
 
 def select(poses: Floats, base: Floats, n: int, criterion: Criterion, seed: int) -> Selection:
-    """`n` distinct rows of `poses`, to be added to the information `base`."""
-    random = np.random.default_rng(seed)
+    """`n` distinct `poses`, stacked as for a `Criterion`, to be added to the information `base`."""
+    search, size = _Search(poses, base, criterion, np.random.default_rng(seed)), poses.shape[2]
     chosen = np.empty(0, np.intp)
     while len(chosen) < n:  # greedily, screening the pool anew a few times on the way
-        design = _Design.screened(poses, base, chosen, criterion, random)
-        for _ in range(min(-(-n // 8), _SHORTLIST // 4, n - len(chosen))):
+        design = search.shortlist(chosen)
+        for _ in range(min(-(-n // 6), _SHORTLIST // 4, n - len(chosen))):
             design.move(+1)
         chosen = design.chosen
-    best = _improve(poses, base, chosen, criterion, random, verbose=True)
+    best = search.improve(chosen, thorough=True)
 
     # A small search is cheap to repeat, and it is small designs that stick in local optima.
-    for restart in range(min(40, 4000 // (n * n + len(poses) // 25))):
-        kept = random.permutation(best.chosen)[: restart % 2 * n // 2]
-        others = random.permutation(np.setdiff1d(np.arange(len(poses)), kept))
-        other = _improve(poses, base, np.append(kept, others[: n - len(kept)]), criterion, random)
+    for restart in range(min(30, 6000 // (n * n + size))):
+        kept = search.random.permutation(best.chosen)[: restart % 2 * n // 2]
+        others = search.random.permutation(np.setdiff1d(np.arange(size), kept))
+        other = search.improve(np.append(kept, others[: n - len(kept)]), thorough=False)
         if other.score > best.score + _GAIN:
             best = Selection(other.chosen, other.score, [*best.history, other.score])
     return best
 
 
-def _improve(
-    poses: Floats,
-    base: Floats,
-    chosen: Ints,
-    criterion: Criterion,
-    random: np.random.Generator,
-    verbose: bool = False,
-) -> Selection:
-    history: list[float] = []
-    for number in range(1, _MOST_ROUNDS + 1):
-        design = _Design.screened(poses, base, chosen, criterion, random)
-        before = design.score
-        design.detmax()
-        design.swap_each()
-        chosen = design.chosen
-        history += design.history[bool(history) :]
-        if verbose:
-            gain = 100 * np.expm1(design.score - history[0])
-            log.info("exchange round %d: %.2f%% better than the greedy choice", number, gain)
-        if design.score < before + 20 * _GAIN:
-            break
-    return Selection(chosen, history[-1], history)
+@dataclass(frozen=True, eq=False)
+class _Search:
+    poses: Floats
+    base: Floats
+    criterion: Criterion
+    random: np.random.Generator
 
+    def improve(self, chosen: Ints, thorough: bool) -> Selection:
+        history: list[float] = []
+        for number in range(1, _MOST_ROUNDS + 1):
+            design = self.shortlist(chosen)
+            before = design.score
+            design.swap_each()
+            if thorough:
+                design.detmax()
+            chosen = design.chosen
+            history += design.history[bool(history) :]
+            if thorough:
+                gain = 100 * np.expm1(design.score - history[0])
+                log.info("exchange round %d: %.2f%% better than the greedy choice", number, gain)
+            if design.score < before + _ROUND_GAIN:
+                break
+        return Selection(chosen, history[-1], history)
 
-class _Design:
-    """Some members of a shortlist of the pool."""
-
-    def __init__(
-        self, poses: Floats, rows: Ints, members: int, base: Floats, criterion: Criterion
-    ) -> None:
-        self._rows, self._poses, self._base, self._criterion = rows, poses[rows], base, criterion
-        self._restore(np.arange(len(rows)) < members)
-        self.history = [criterion.score(self._information)]
-
-    @classmethod
-    def screened(
-        cls,
-        poses: Floats,
-        base: Floats,
-        chosen: Ints,
-        criterion: Criterion,
-        random: np.random.Generator,
-    ) -> _Design:
-        others = np.setdiff1d(np.arange(len(poses)), chosen)
+    def shortlist(self, chosen: Ints) -> _Design:
+        size = self.poses.shape[2]
+        others = np.setdiff1d(np.arange(size), chosen)
         if len(others) > _SHORTLIST:
-            information = base + _gram(poses[chosen])
-            blocks = np.split(poses, range(_SCREEN_BLOCK, len(poses), _SCREEN_BLOCK))
-            promise = np.concatenate([criterion.promise(information, block) for block in blocks])
+            information = self.base + _gram(self.poses[..., chosen])
+            blocks = np.split(self.poses, range(_SCREEN_BLOCK, size, _SCREEN_BLOCK), axis=2)
+            promise = np.hstack([self.criterion.merits(information, x, 1, False) for x in blocks])
             ranked = others[np.argsort(-promise[others], kind="stable")]
             # The very best are much alike, so half the places go to the runners-up, by lot.
             half = _SHORTLIST // 2
-            lot = random.choice(ranked[half : 10 * _SHORTLIST], half, replace=False)
+            lot = self.random.choice(ranked[half : 10 * _SHORTLIST], half, replace=False)
             others = np.concatenate([ranked[:half], lot])
-        return cls(poses, np.concatenate([chosen, others]), len(chosen), base, criterion)
+        return _Design(self, np.concatenate([chosen, others]), len(chosen))
+
+
+class _Design:
+    """Some `rows` of the pool, the first of which are `members` to begin with."""
+
+    def __init__(self, search: _Search, rows: Ints, members: int) -> None:
+        self._rows, self._poses = rows, search.poses.take(rows, axis=2)
+        self._base, self._criterion = search.base, search.criterion
+        self._restore(np.arange(len(rows)) < members)
+        self.history = [self._criterion.score(self._information)]
 
     @property
     def chosen(self) -> Ints:
@@ -116,7 +110,7 @@ class _Design:
         """Add the best candidate (+1), or take out the member that is missed least (-1)."""
         open_rows = np.flatnonzero(self._members == (sign < 0))
         if len(open_rows):
-            merits = self._criterion.merits(self._information, self._poses[open_rows], sign)
+            merits = self._criterion.merits(self._information, self._poses.take(open_rows, 2), sign)
             self._toggle(open_rows[merits.argmax()])
         return bool(len(open_rows))
 
@@ -141,7 +135,7 @@ class _Design:
             self.move(-sign)
         return self._keep_if_better(start)
 
-    def _keep_if_better(self, start: np.ndarray) -> bool:
+    def _keep_if_better(self, start: Mask) -> bool:
         score = self._criterion.score(self._information)
         better = score > self.score + _GAIN and not np.array_equal(start, self._members)
         self.history += [score] * better
@@ -151,13 +145,13 @@ class _Design:
     def _toggle(self, row: np.intp) -> None:
         self._members[row] ^= True
         sign = 1 if self._members[row] else -1
-        self._information += sign * self._poses[row].T @ self._poses[row]
+        self._information += sign * self._poses[..., row].T @ self._poses[..., row]
 
-    def _restore(self, members: np.ndarray) -> None:
+    def _restore(self, members: Mask) -> None:
         self._members = members
-        self._information = self._base + _gram(self._poses[members])  # afresh: updates drift
+        self._information = self._base + _gram(self._poses[..., members])  # afresh: updates drift
 
 
 def _gram(poses: Floats) -> Floats:
-    flat = poses.reshape(-1, poses.shape[2])
+    flat = poses.swapaxes(1, 2).reshape(-1, poses.shape[1])
     return flat.T @ flat

@@ -18,17 +18,19 @@ from symcal.runtime.calibrate import summarised
 from symcal.runtime.calibration import Calibration, TableFit
 from symcal.runtime.criteria import Trace
 from symcal.runtime.estimators import Estimator, guarded
+from symcal.runtime.filtering import STARTS, pins_setup, state_of
 from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.linalg import inverse
 from symcal.runtime.plain import damaged, from_plain, json_text, to_plain
 from symcal.runtime.planning import task_effect
 from symcal.runtime.problem import Problem
 from symcal.runtime.readings import Readings, is_dropout
 from symcal.runtime.sampling import sample
-from symcal.runtime.solver import Fit, inverse, solve
+from symcal.runtime.solver import Fit, solve
+from symcal.runtime.square_root import SquareRoot
 from symcal.runtime.tracking import Innovation, Reading, Tracker, reading_of
 
 FORMAT = 1
-MOST_WAITING = 512  # readings held back while the set-up is being placed
 ProcessNoise = float | Mapping[str, float] | None
 
 
@@ -176,7 +178,7 @@ class Filter:
         self._free = np.array(state.free, np.intp)
         self._drifts = bool(state.process_sigma.any())
         self._waiting = [] if state.started else list(state.readings)
-        self._follow(state.centre, state.estimate, state.root)
+        self._follow(state.centre, SquareRoot(state.estimate, state.root))
         self._tracker.recent.extend(state.readings if state.started else ())
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -215,10 +217,7 @@ class Filter:
         state.count += 1
         if not state.started:
             self._waiting.append(reading)
-            if (
-                len(self._waiting) in (12, 16, 24, 32, 48, 64, 128, 256)
-                or len(self._waiting) >= MOST_WAITING
-            ):
+            if len(self._waiting) in STARTS:
                 self._try_to_start()
             return Innovation("starting")
         if state.memory < 1:
@@ -244,7 +243,7 @@ class Filter:
         aim = None if target is None else robot._poses(target, "target")
         root = self._tracker.filter.root
         merits = Trace(task_effect(robot, aim, self._free, values)).merits(
-            inverse(root @ root.T), poses, 1
+            inverse(root @ root.T), poses.transpose(1, 2, 0), 1
         )
         return np.asarray(q[merits.argmax()])
 
@@ -309,14 +308,14 @@ class Filter:
             self._state.sigma if sigma is None else noise.instrument_sigma(measurement, sigma),
         )
 
-    def _follow(self, centre: Floats, estimate: Floats, root: Floats) -> None:
+    def _follow(self, centre: Floats, estimate: SquareRoot) -> None:
         robot, state = self.robot, self._state
         state.centre = centre
         problem = Problem.planned(robot, state.kind, np.zeros((1, len(robot.joint_names))))
         fit = Fit(problem.parameters, centre, centre, self._free)
         self._problem = guarded(replace(problem, encoder_sigma=state.encoder_sigma), fit)
         self._tracker = Tracker(self._problem, problem.series[0].views, fit)
-        self._tracker.filter.state, self._tracker.filter.root = estimate, root
+        self._tracker.filter = estimate
 
     def _try_to_start(self) -> None:
         """Fit the waiting readings as a batch, and go on from there once it pins the set-up."""
@@ -337,32 +336,19 @@ class Filter:
             lines=np.arange(len(q)),
         )
         problem = Problem.of(robot, [readings], encoder_sigma=state.encoder_sigma)
-        setup = np.array([x.is_setup for x in problem.parameters]) & np.isin(
-            np.arange(len(state.centre)), self._free
-        )
+        setup = [parameter.is_setup for parameter in problem.parameters]
         try:
             start = Estimator(named=self._free).start(problem)
-            centre = np.where(setup, start.values, state.centre)
+            centre = state.centre.copy()
+            centre[self._free] = np.where(setup, start.values, centre)[self._free]
             start = replace(start, values=centre, centre=centre)
             fit = solve(guarded(problem, start), start)
         except (JobError, InputError):
-            if len(q) >= MOST_WAITING:
-                del self._waiting[: MOST_WAITING // 2]
+            del self._waiting[: len(q) // 2 * (len(q) >= STARTS[-1])]
             return
-        scaled = fit.covariance / np.outer(fit.prior_sigma, fit.prior_sigma)
-        own = np.flatnonzero(setup[self._free])
-        pinned = np.count_nonzero(np.linalg.eigvalsh(scaled[np.ix_(own, own)]) < 0.03**2)
-        everywhere = observability.spread_jacobian(problem, fit.values, self._free[own])
         spare = np.isfinite(sigmas).sum() - fit.spent[0].sum()
-        ready = pinned >= observability.subspaces(everywhere)[0].shape[1] and spare > (
-            10 if state.sigma_known else 60
-        )
-        if ready or len(q) >= MOST_WAITING:
-            levels, axes = np.linalg.eigh(scaled)
+        enough = spare > (10 if state.sigma_known else 60)
+        if len(q) >= STARTS[-1] or (enough and pins_setup(problem, fit)):
             state.started, self._waiting = True, []
             state.sigma = state.sigma if state.sigma_known else fit.weightings[0].sigma
-            self._follow(
-                centre,
-                (fit.values - centre)[self._free] / fit.prior_sigma,
-                axes * np.sqrt(np.maximum(levels, 1e-18)),
-            )
+            self._follow(centre, state_of(fit))

@@ -8,9 +8,10 @@ import numpy as np
 
 from symcal.errors import InputError
 from symcal.runtime import noise
-from symcal.runtime.arrays import Floats, Ints, Mask, triangle
+from symcal.runtime.arrays import Floats, Ints, Mask
 from symcal.runtime.inverse import touching, within_reach
 from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.linalg import triangle
 from symcal.runtime.problem import Problem, Series
 from symcal.runtime.sampling import sample
 

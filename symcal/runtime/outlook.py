@@ -15,8 +15,8 @@ from symcal.runtime import noise, observability
 from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.kalman import ProcessNoise, process_sigma_of
 from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.linalg import inverse
 from symcal.runtime.planning import task_effect
-from symcal.runtime.solver import inverse
 
 NORMS = {"1": 1.0, "2": 2.0, "inf": np.inf, "fro": "fro"}
 MOST_READINGS = 10**12
@@ -95,7 +95,7 @@ class Outlook:
         return next(filter(reached(order), range(earliest, found + 1)))
 
     def thesis_bound(self, eps: float, norm: str | float = "2") -> int:
-        """El-Balah's lower bound (4-56) on `readings_for_fraction`. His rounds are made readings."""
+        """El-Balah's lower bound (4-56) on `readings_for_fraction`. It counts readings too."""
         order, sigma = _order(norm, eps), self._robot.prior_sigma[self._free]
         gain = self._seen @ self._round @ self._seen.T * np.outer(1 / sigma, sigma)
         identity, size = (float(np.linalg.norm(x, order)) for x in (np.eye(len(sigma)), gain))  # type: ignore[call-overload]

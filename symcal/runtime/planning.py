@@ -139,11 +139,16 @@ def plan(
 
     log.info("choosing %d of %d poses by %s", n, len(candidates), criterion)
     blocks = np.split(candidates, range(2048, len(candidates), 2048))
-    poses = np.concatenate([np.nan_to_num(scaled(block, columns)) @ basis for block in blocks])
+    stacks = (np.nan_to_num(scaled(block, columns)).transpose(1, 2, 0) for block in blocks)
+    poses = np.concatenate([basis.T @ stack for stack in stacks], axis=2)
     selection = select(poses, base + seen.T @ seen, n, rule, seed)
     q = shortest_tour(candidates[np.sort(selection.chosen)], robot.joint_limits, known[-1:])
 
     whole = stacked(np.vstack([known, q]), np.arange(len(vector)))
+    if criterion != "task" and observability.subspaces(whole[:, columns[kept]])[1].shape[1]:
+        raise InputError(
+            f"{n} poses cannot show all {len(kept)} identifiable parameters; plan more"
+        )
     singular = np.sqrt(np.maximum(np.linalg.eigvalsh((x := whole[:, columns[kept]]).T @ x), 1e-300))
     indices = {name: float(index(singular[::-1])) for name, index in criteria.INDICES.items()}
     indices["O1"] /= np.sqrt(n + len(known))
@@ -186,6 +191,12 @@ def _pool(
         q = sample(robot, size, seed=seed, accept=accept)
     if not (reached := robot.reachable(q, vector)).all():
         warn(f"{(~reached).sum()} pose(s) of the pool are out of reach, and are left out")
+    # The edge of a closed chain's reach is singular, and so attracts every criterion. But the
+    # real robot's edge lies elsewhere.
+    random = np.random.default_rng(0)
+    errors = 2 * robot.prior_sigma * [not x.is_setup for x in robot._description.parameters]
+    for error in random.normal(size=(32, len(vector))) * errors:
+        reached &= np.isfinite(robot._run(kind, q, vector + error)[0]).all(axis=1)
     return q[reached]
 
 

@@ -55,6 +55,12 @@ class Series:
         return replace(self, readings=readings, view_of=view_of)
 
     @cached_property
+    def repeats(self) -> Ints | None:
+        """The number of each row's pose, if many readings repeat another's."""
+        poses = _pose_numbers([*self.readings.q.T, self.view_of])
+        return poses if poses.max(initial=0) < 0.9 * len(poses) else None
+
+    @cached_property
     def missing(self) -> Mask:
         """Which Jacobian rows of each reading were not measured."""
         absent = np.isnan(self.readings.values[:, : len(self.measurement.rows)])
@@ -148,9 +154,7 @@ class Problem:
     def pose_groups(self) -> list[Ints]:
         """For each table, a number for each row, which repeats of a pose share across tables."""
         q = np.concatenate([series.readings.q for series in self.series])
-        cells = np.rint(np.clip(q, -1e9, 1e9) / _SAME_POSE).astype(np.int64)
-        mixers = np.random.default_rng(0).integers(1 << 62, size=q.shape[1])
-        groups = np.unique(cells @ mixers, return_inverse=True)[1]
+        groups = _pose_numbers(list(q.T))
         return np.split(groups, np.cumsum([len(series) for series in self.series])[:-1])
 
     def slots(self, series: Series) -> Ints:
@@ -267,6 +271,15 @@ class Problem:
     def _size(self, values: Floats) -> float:
         assert self.growth is not None
         return float(np.exp(self.growth @ (values[: len(self.nominal)] - self.nominal)))
+
+
+def _pose_numbers(columns: Sequence[Floats | Ints]) -> Ints:
+    """Number the distinct poses from 0."""
+    mixers = np.random.default_rng(0).integers(1 << 62, size=len(columns))
+    keys = np.zeros(len(columns[0]), np.int64)
+    for column, mixer in zip(columns, mixers, strict=True):
+        keys += np.rint(np.clip(column, -1e9, 1e9) / _SAME_POSE).astype(np.int64) * mixer
+    return np.unique(keys, return_inverse=True)[1]
 
 
 def _add_terms(

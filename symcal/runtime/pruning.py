@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from symcal.runtime import observability
-from symcal.runtime.arrays import Floats, Ints, triangle
+from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.blind_spots import Expected, forecast
 from symcal.runtime.description import Parameter
 from symcal.runtime.kinematics import Kinematics, Parameters
+from symcal.runtime.linalg import triangle
 from symcal.runtime.solver import Fit
 from symcal.runtime.wording import Printable, table
 

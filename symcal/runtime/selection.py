@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import logging
+import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from symcal.errors import listing
 from symcal.runtime import candidates, noise
-from symcal.runtime.arrays import Floats
+from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.evidence import CONVINCING, Evidence, Group
+from symcal.runtime.linalg import ROUNDING
 from symcal.runtime.problem import Problem
 from symcal.runtime.solver import Fit, Gain, gradient_of, informed, normal_equations, total, weighed
 from symcal.runtime.terms import Term, bases
 
-log = logging.getLogger("symcal")
 MOST_COEFFICIENTS = 800
 _ROUNDS = 4
 _LARGEST = 0.03  # rad or m: the most that one term can plausibly move a joint
@@ -36,7 +38,7 @@ def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Fit
     fit, residuals = geometric, problem.all_residuals(geometric.values, ())
     typical = (np.array(series.measurement.noise) for series in problem.series)
     if all((np.abs(r) < _EXACT * t).all() for r, t in zip(residuals, typical, strict=True)):
-        return geometric
+        return without_terms(problem, geometric)
     simple = candidates.simple_terms(problem, payload)
     chosen: list[_Chosen] = []
     for number in range(_ROUNDS):
@@ -55,16 +57,20 @@ def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Fit
         if not trial:
             break
         trial.sort(key=lambda each: (each.term.joint, each.term.effect, each.term.frequencies))
-        log.info("weighing %d candidate error terms", len(trial))
         fit, chosen = _round(problem, geometric, fit, trial, residuals)
         residuals = problem.all_residuals(fit.values, fit.terms)
         if not np.isfinite(sum(r.sum() for r in residuals)):
-            return geometric
+            return without_terms(problem, geometric)
         fit = weighed(problem, fit, residuals)
         if not chosen:
             break
     fit = replace(fit, gains=_gains(problem, geometric, fit, chosen, residuals))
     return replace(fit, terms=_merged(fit.terms))
+
+
+def without_terms(problem: Problem, geometric: Fit) -> Fit:
+    """`geometric`, marked as the outcome of a search for more."""
+    return replace(geometric, gains=_gains(problem, geometric, geometric, [], []))
 
 
 def _round(
@@ -116,7 +122,7 @@ def _weigh_priors(
     optional = [Group(own + np.arange(a, b), variances[own + a]) for a, b in pairwise(ends)]
 
     weighted = zip(problem.series, wide.weightings, strict=True)
-    count = sum((weighting.trust @ ~series.missing).sum() for series, weighting in weighted)
+    count = sum((w.trust @ ~series.missing).sum() / w.redundancy for series, w in weighted)
     scaled = _about_centre(gram, wide) * np.outer(np.append(scale, 1), np.append(scale, 1))
     evidence = Evidence(scaled, stated + optional, np.flatnonzero(setup), count)
     evidence.maximise()
@@ -167,54 +173,39 @@ def _gains(
     problem: Problem, geometric: Fit, fit: Fit, chosen: Sequence[_Chosen], residuals: list[Floats]
 ) -> tuple[Gain, ...]:
     """Add the effects one at a time, the weightiest first, and see what each leaves."""
-    series, joints = problem.series[0], problem.robot.joint_names
+    series = problem.series[0][fit.weightings[0].trust > 0.5]
     group = noise.unit_groups(series.measurement)[0]
-    unit, sound = series.measurement.units[0], fit.weightings[0].trust > 0.5
 
-    def rms(values: Floats, terms: Sequence[Term]) -> float:
-        return float(
-            np.sqrt(
-                np.square(problem.residuals(series, values, terms)[sound, group]).sum()
-                / max(sound.sum(), 1)
-            )
-        )
+    def gain(name: str, evidence: float, values: Floats, terms: Sequence[Term]) -> Gain:
+        squares = np.square(problem.residuals(series, values, terms)[:, group]).sum()
+        rms = math.sqrt(squares / max(len(series), 1))
+        return Gain(name, evidence, rms, series.measurement.units[0])
 
-    gains = [Gain("geometry", 0.0, rms(geometric.values, ()), unit)]
-    totals: dict[str, float] = {}
-    for each in chosen:
-        totals[each.term.effect] = totals.get(each.term.effect, 0) + each.gain
+    gains = [gain("geometry", 0.0, geometric.values, ())]
     if not chosen:
         return tuple(gains)
     gram = _about_centre(total(normal_equations(problem, fit, residuals)), fit)
     gram *= np.outer(np.append(fit.prior_sigma, 1), np.append(fit.prior_sigma, 1))
-    effects = np.array(
-        [""] * len(geometric.free) + [x.effect for x in fit.terms for _ in range(x.size)]
-    )
-    previous, included = 0.0, [""]
-    for effect in ["", *sorted(totals, key=lambda name: -totals[name])]:
-        included.append(effect)
-        at = np.flatnonzero(np.isin(effects, included))
-        hessian = gram[np.ix_(at, at)] + np.diag(1 + 1e-13 * np.diag(gram)[at])
-        scaled = np.linalg.solve(hessian, gram[at, -1])
-        misfit = max(gram[-1, -1] - gram[at, -1] @ scaled, 1e-9)
-        evidence = (
-            -(sum(r.size for r in residuals) * np.log(misfit) + np.linalg.slogdet(hessian)[1]) / 2
-        )
-        if effect:
-            values = fit.centre.copy()
-            values[fit.free[at]] += scaled * fit.prior_sigma[at]
-            names = ", ".join(
-                dict.fromkeys(
-                    joints[j] for j in sorted(x.joint for x in fit.terms if x.effect == effect)
-                )
-            )
-            gains.append(
-                Gain(
-                    f"+ {effect} ({names})",
-                    float(evidence - previous),
-                    rms(values, fit.terms),
-                    unit,
-                )
-            )
+
+    def with_only(columns: Ints) -> tuple[float, Floats]:
+        hessian = gram[np.ix_(columns, columns)] + np.diag(1 + ROUNDING * np.diag(gram)[columns])
+        scaled = np.linalg.solve(hessian, gram[columns, -1])
+        misfit = max(gram[-1, -1] - gram[columns, -1] @ scaled, 1e-9)
+        values = fit.centre.copy()
+        values[fit.free[columns]] += scaled * fit.prior_sigma[columns]
+        count = sum(r.size / w.redundancy for r, w in zip(residuals, fit.weightings, strict=True))
+        return -float(count * np.log(misfit) + np.linalg.slogdet(hessian)[1]) / 2, values
+
+    weights: Counter[str] = Counter()
+    for each in chosen:
+        weights[each.term.effect] += round(each.gain)
+    effects = np.repeat([term.effect for term in fit.terms], [term.size for term in fit.terms])
+    columns = np.arange(len(geometric.free))
+    previous = with_only(columns)[0]
+    for effect, _ in weights.most_common():
+        columns = np.append(columns, len(geometric.free) + np.flatnonzero(effects == effect))
+        evidence, values = with_only(columns)
+        joints = listing(sorted({term.joint + 1 for term in fit.terms if term.effect == effect}))
+        gains.append(gain(f"+ {effect} of joint {joints}", evidence - previous, values, fit.terms))
         previous = evidence
     return tuple(gains)

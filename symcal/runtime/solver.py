@@ -10,13 +10,13 @@ from symcal.errors import InputError, JobError
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.description import Parameter
+from symcal.runtime.linalg import inverse
 from symcal.runtime.problem import Problem
 from symcal.runtime.readings import name_rows
 from symcal.runtime.terms import Term
 from symcal.runtime.weighting import Weighting, weigh
 
 MAX_ITERATIONS = 200
-_ROUNDING = 1e-13  # of each diagonal entry: what summing the normal equations may have lost
 _CONVERGED = 1e-4  # the mean square of a step, in posterior sigmas
 
 
@@ -77,31 +77,28 @@ def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
         gradient = gradient_of(fit, precision)
         cost = _cost(problem, fit, fit.values, residuals, precision)
         step = fit.covariance @ gradient
-        # Where the stated noise is far too low, it must not make the test far too strict.
+        # Where the stated noise is far too low, it must not make the tests far too strict.
         misfit = max(cost / sum(r.size for r in residuals), 1)
         length = float(gradient @ step) / misfit
-        if length < _CONVERGED * len(step) and all(
-            weighting.settled for weighting in fit.weightings
-        ):
-            fit = replace(fit, values=fit.stepped(step), iterations=iteration)
-            if prior or length >= previous / 4:
-                return fit
-            residuals, previous = problem.all_residuals(fit.values, fit.terms), length
-            continue
+        short = length < _CONVERGED * len(step) and all(each.settled for each in fit.weightings)
+        last = short and (prior or length >= previous / 4)
 
-        hessian = fit.information[:-1, :-1] + np.diag(precision)
         while True:
-            values = fit.stepped(inverse(hessian, damping) @ gradient if damping else step)
+            if damping:
+                step = inverse(fit.information[:-1, :-1] + np.diag(precision), damping) @ gradient
+            values = fit.stepped(step)
             trial = problem.all_residuals(values, fit.terms)
             if _cost(problem, fit, values, trial, precision) <= cost + _CONVERGED * misfit:
                 break
+            if short or (damping > 1e6 and length < 1):  # what is asked for is within the doubt
+                return replace(fit, iterations=iteration)
             if damping > 1e6:
-                if length < 1:  # no step gains, and the one asked for is within the uncertainty
-                    return replace(fit, iterations=iteration)
                 raise _not_converged("no step lowers the residuals")
-            damping = 10 * damping or 1e-10
-        fit, residuals = replace(fit, values=values), trial
-        damping = damping / 10 if damping > 2e-10 else 0.0
+            damping = 10 * damping or 1e-12
+        fit, residuals = replace(fit, values=values, iterations=iteration), trial
+        if last:
+            return fit
+        damping, previous = damping / 10 * (damping > 2e-12), length
     raise _not_converged(f"it was still moving after {MAX_ITERATIONS} iterations")
 
 
@@ -150,32 +147,6 @@ def informed(fit: Fit, grams: list[Floats], precision: Floats) -> Fit:
 def gradient_of(fit: Fit, precision: Floats) -> Floats:
     """Of the log posterior, by the free values."""
     return np.asarray(fit.information[:-1, -1] - precision * (fit.values - fit.centre)[fit.free])
-
-
-def inverse(matrix: Floats, damping: float = 0.0) -> Floats:
-    """Of normal equations, whose columns are scaled to unit norm on the way."""
-    diagonal = np.diag(matrix)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    unit = matrix * scale * scale[:, None]
-    for floor in _ROUNDING * 100.0 ** np.arange(6):
-        try:
-            lower = np.linalg.cholesky(unit + (floor + damping) * np.eye(len(matrix)))
-        except np.linalg.LinAlgError:
-            continue
-        root = _invert_triangle(lower) * scale
-        return np.asarray(root.T @ root)
-    raise _not_converged("its equations overflow")
-
-
-def _invert_triangle(lower: Floats) -> Floats:
-    """By halves, since NumPy knows no triangular inverse and its general one is far slower."""
-    if len(lower) <= 64:
-        return np.asarray(np.linalg.inv(lower.T)).T  # an upper triangle is never pivoted
-    half, result = len(lower) // 2, np.zeros_like(lower)
-    result[:half, :half] = _invert_triangle(lower[:half, :half])
-    result[half:, half:] = _invert_triangle(lower[half:, half:])
-    result[half:, :half] = -result[half:, half:] @ lower[half:, :half] @ result[:half, :half]
-    return result
 
 
 def require_reached(problem: Problem, residuals: list[Floats]) -> None:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symcal.runtime.arrays import Floats, triangle
+from symcal.runtime.arrays import Floats
+from symcal.runtime.linalg import triangle
 
 # At a state: the whitened residual, and its whitened, scaled Jacobian.
 Observation = Callable[[Floats], tuple[Floats, Floats]]

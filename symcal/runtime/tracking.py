@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from symcal.errors import warn
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.layout import View
+from symcal.runtime.linalg import inverse
 from symcal.runtime.problem import Problem
-from symcal.runtime.readings import name_rows
-from symcal.runtime.solver import Fit, inverse, solve
+from symcal.runtime.solver import Fit
 from symcal.runtime.square_root import Observation, SquareRoot
 from symcal.runtime.weighting import chi_square_quantile
 
@@ -127,7 +126,7 @@ class Tracker:
         # Of parameters that look alike, a joint's offset is the likeliest to have been knocked.
         offsets = np.array([self.fit.parameters[i].role == "offset" for i in self.fit.free])
         pulls, sizes = residual @ jacobian, np.square(jacobian).sum(axis=0) + 1e-3
-        best = int((pulls**2 / sizes * (1 + 1e-3 * offsets)).argmax())
+        best = int((pulls**2 / sizes + (10 + 1e-3 * misfit) * offsets).argmax())
         if count > 1 and convincing(misfit - pulls[best] ** 2 / sizes[best], 1):
             return self.fit.parameters[self.fit.free[best]].name, np.eye(len(pulls))[
                 best
@@ -191,53 +190,3 @@ def reading_of(view: int, q: Floats, values: Floats, sigma: Floats) -> Reading:
             np.where(missing, 0.0, values),
         )
     return Reading(view, q, values, sigma)
-
-
-def filter_tables(problem: Problem, start: Fit) -> Fit:
-    """Feed every row to the filter in turn. Unstated noise comes from a small batch fit."""
-    glance = solve(problem.thinned(300), start)
-    views = [view for series in problem.series for view in series.views]
-    tracker = Tracker(problem, views, replace(start, values=start.centre))
-    weightings, offset = [], 0
-    for series, weighting in zip(problem.series, glance.weightings, strict=True):
-        readings, trust = series.readings, np.ones(len(series))
-        stated = 0 if readings.row_sigma is None else readings.row_sigma
-        sigma = np.broadcast_to(np.hypot(weighting.sigma, stated), series.missing.shape)
-        diverged = []
-        for row in np.argsort(readings.lines, kind="stable"):
-            reading = reading_of(
-                offset + series.view_of[row], readings.q[row], readings.values[row], sigma[row]
-            )
-            verdict = tracker.take(reading)
-            trust[row] = verdict.status != "outlier"
-            diverged += [row] * (verdict.status == "diverging")
-            if verdict.status == "changed":
-                cause = f", most likely in {verdict.suspect}" if verdict.suspect else ""
-                warn(
-                    f"{name_rows(readings, np.array([row]))}: the robot changed just "
-                    f"before{cause}; the result is the changed robot"
-                )
-        if len(diverged) > 0.1 * len(series):
-            warn(
-                f"{name_rows(readings, np.array(diverged))}: readings miss by more than their "
-                "noise; raise --sigma"
-            )
-        weights = noise.whitener(
-            np.where(series.missing, np.inf, sigma), problem.encoder_spread(series, tracker.values)
-        )
-        weightings.append(replace(weighting, trust=trust, weights=(weights.T * trust).T))
-        offset += len(series.views)
-
-    def spacings(state: Floats) -> tuple[Floats, Floats]:
-        rows = problem.spacing_rows(tracker._at(state))
-        return rows[:, -1], rows[:, start.free] * tracker.scale
-
-    if problem.spacings:
-        tracker.filter.update(spacings)
-    return replace(
-        glance,
-        values=tracker.values,
-        covariance=tracker.covariance,
-        weightings=tuple(weightings),
-        information=start.information,
-    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symcal.runtime import noise
-from symcal.runtime.arrays import Floats
+from symcal.runtime.arrays import Floats, Ints
 from symcal.runtime.problem import Series
 
 OUTLIER_TRUST = 0.1  # a reading that counts for less is listed
@@ -20,6 +20,7 @@ class Weighting:
     sigma: Floats  # by Jacobian row
     trust: Floats  # by reading: 1, or less for an outlier
     weights: Floats  # the whitener, trust included
+    redundancy: float  # how many readings are worth one independent one; also in `weights`
     settled: bool  # whether `sigma` has stopped changing
 
 
@@ -58,8 +59,12 @@ def weigh(
             weights = _whitener(series, sigma, spread)
             sums = trust @ np.square(noise.whiten(weights, residuals))
         settled = bool(np.allclose(sums, first, rtol=0.02, atol=1e-3))
-    root = np.sqrt(trust).reshape(-1, *[1] * (weights.ndim - 1))
-    return Weighting(sigma, trust, np.multiply(weights, root, order="F"), settled)
+    redundancy = 1.0
+    if series.repeats is not None:
+        white = noise.whiten(weights, residuals) * np.sqrt(trust)[:, None]
+        redundancy = _redundancy(series.repeats, white, int(present.sum()), spent.sum())
+    root = np.sqrt(trust / redundancy).reshape(-1, *[1] * (weights.ndim - 1))
+    return Weighting(sigma, trust, np.multiply(weights, root, order="F"), redundancy, settled)
 
 
 def chi_square_quantile(freedom: float | Floats, normal: float) -> Floats:
@@ -74,6 +79,20 @@ def _whitener(series: Series, sigma: Floats, spread: Floats | None) -> Floats:
     if series.missing.any():
         sigma = np.where(series.missing, np.inf, sigma)
     return noise.whitener(sigma, spread)
+
+
+def _redundancy(poses: Ints, white: Floats, values: int, spent: float) -> float:
+    """Repeats of a pose share whatever the robot did wrong there, and so count for less.
+
+    This is the mean square between poses over that of all readings, unless chance explains it.
+    """
+    counts = np.bincount(poses)
+    between = sum((np.bincount(poses, column) ** 2 / counts).sum() for column in white.T)
+    freedom = values * len(counts) / len(poses) - spent
+    if freedom < _LEAST_FREEDOM or not white.any():
+        return 1.0
+    ratio = float(between / freedom / (np.square(white).sum() / (values - spent)))
+    return ratio if ratio > 1 + 3 * np.sqrt(2 / freedom) else 1.0
 
 
 def _trust(series: Series, squares: Floats, spent: float, least_level: float) -> Floats:

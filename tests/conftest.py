@@ -1,0 +1,37 @@
+import os
+
+import pytest
+from support import EXAMPLES
+
+import symcal
+from symcal.cli import main
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """Keep the user's own cache out of it, unless one is named."""
+    os.environ.setdefault("SYMCAL_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(scope="session")
+def medrue():
+    return symcal.load("medrue")
+
+
+@pytest.fixture(scope="session")
+def arm(cache):
+    return symcal.load(EXAMPLES / "arm.urdf")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder. Returns its standard output, and then its error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        found = main([str(argument) for argument in arguments])
+        out, error = capsys.readouterr()
+        assert found == status, error
+        return out + error
+
+    return run

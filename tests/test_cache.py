@@ -1,0 +1,70 @@
+"""Building and caching, each case in processes of its own."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from support import EXAMPLES, python
+
+import symcal
+
+LOAD = """
+import logging, symcal, sympy
+logging.basicConfig(level=logging.INFO)
+model = symcal.Model("tiny")
+model.measure("f", {"f": sympy.sin(model.joint("q")) * model.length("p", NOMINAL)})
+robot = symcal.load(model)
+print(robot.backend, robot.predict("f", [[1.0]])[0, 0].round(6))
+"""
+TWO, THREE = (LOAD.replace("NOMINAL", value) for value in "23")
+
+
+def started(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code], env=os.environ | environment, text=True,
+        stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True,
+    )  # fmt: skip
+
+
+def test_the_cache_survives_a_kill_a_race_and_damage(tmp_path):
+    cache = {"SYMCAL_CACHE_DIR": str(tmp_path)}
+    with started(TWO, **cache) as victim:
+        while not list(tmp_path.glob("*.draft*/_kernels.pyx")):
+            assert victim.poll() is None
+            time.sleep(0.02)
+        os.killpg(victim.pid, signal.SIGKILL)
+    assert list(tmp_path.glob("*.draft*"))
+
+    outputs = [racer.communicate()[0] for racer in [started(TWO, **cache) for _ in range(2)]]
+    assert all("1.682942" in output and "numpy" not in output for output in outputs)
+    assert sum("compiling" in output for output in outputs) == 1
+    assert not list(tmp_path.glob("*.draft*"))
+
+    other_values = python(THREE, **cache)
+    assert "2.524413" in other_values
+    assert "compiling" not in other_values
+
+    (built,) = tmp_path.glob("*/_kernels*.so")
+    built.write_bytes(b"damaged")
+    assert "1.682942" in python(TWO, **cache)
+
+
+def test_without_a_compiler_numpy_takes_over_with_one_warning(tmp_path):
+    output = python(TWO + THREE, SYMCAL_CACHE_DIR=str(tmp_path), CC="no-such-compiler")
+    assert "numpy 1.682942" in output
+    assert "numpy 2.524413" in output
+    assert output.count("no C compiler was found") == 1
+
+
+def test_a_failed_build_shows_the_compilers_message_and_the_mend(monkeypatch):
+    monkeypatch.setenv("CFLAGS", "--no-such-flag")
+    with pytest.raises(symcal.JobError, match=r"(?s)error.*no-such-flag.*check CFLAGS"):
+        exec(TWO.replace("logging.basicConfig", "dict"), {})
+
+
+def test_a_cached_urdf_loads_without_sympy(arm):
+    code = "import sys, symcal; symcal.load('arm.urdf'); print('sympy' in sys.modules)"
+    assert python(code, cwd=EXAMPLES).strip() == "False"

@@ -1,0 +1,183 @@
+"""Compiled packages, and the plain C target."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sympy as sp
+from support import EXAMPLES, interpreted, python
+from test_error_terms import ERRORS, direction, warmth
+
+import symcal
+
+pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
+NAMES = [
+    "θ₁",
+    "two words",
+    'it\'s "x"',
+    "lambda",
+    "double",
+    "*/ x /*",
+    '"""\\',
+    "??/\n#error",
+    "numpy",
+    "t1",
+]
+
+
+def oddly_named():
+    model = symcal.Model('*/ """ \\')
+    q = model.joint(NAMES[0]) + model.joint(NAMES[1])
+    total = sum(
+        model.length(name, 0.1 * i) * sp.cos(i * q) for i, name in enumerate(NAMES[2:], start=1)
+    )
+    model.measure(
+        "*/ int", {NAMES[5]: model.let("*/", total), "b": sp.Max(sp.sign(q), sp.Abs(total))}
+    )
+    model.measure("parameters", {"c": sp.Piecewise((sp.sqrt(q), q > 0), (total, True))})
+    return model
+
+
+def test_any_name_stays_text_and_unchanged_input_rebuilds_nothing(tmp_path):
+    made = symcal.compile(oddly_named(), "odd", tmp_path)
+    code = (
+        "import odd; print(ascii(odd.robot.joint_names + odd.robot.parameter_names), "
+        "odd.robot.backend != 'numpy', 'double' in odd.__doc__)"
+    )
+    assert python(code, cwd=tmp_path, CC="none").strip() == f"{tuple(NAMES)!a} True True"
+    times = {path: path.stat().st_mtime_ns for path in made.path.iterdir()}
+    assert "nothing was rebuilt" in str(symcal.compile(oddly_named(), "odd", tmp_path))
+    assert times == {path: path.stat().st_mtime_ns for path in made.path.iterdir()}
+
+    description = made.path / "robot.json"
+    description.write_text(description.read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(symcal.InputError, match="upgrade symcal"):
+        symcal.load(made.path)
+
+
+def test_compile_refuses_a_bad_name_and_someone_elses_folder(cli):
+    assert "like my_robot" in cli("compile", "one_link", "--name", "my robot", "-o", ".", status=2)
+    Path("mine").mkdir()
+    Path("mine/__init__.py").write_text("precious = 1\n")
+    assert "would be lost" in cli("compile", "one_link", "--name", "mine", "-o", ".", status=2)
+
+
+LEAN = """
+import importlib.util, pickle, my_arm, symcal
+assert not any(map(importlib.util.find_spec, ["sympy", "Cython", "jinja2", "scipy"]))
+assert "site-packages" in my_arm.__file__
+robot = pickle.loads(pickle.dumps(my_arm.robot))
+made = robot.simulate("position", robot.plan("position", 30, pool=100).q)
+result, live = robot.calibrate(made.readings), robot.filter("position", sigma=5e-5)
+for q, xyz in zip(made.readings.q, made.readings.values):
+    live.update(q, xyz)
+symcal.save_calibration(result, "out")
+print(robot.backend != "numpy", robot.prune("pose").rank)
+print(result.held_out[0].after.mean < 3e-4, live.count)
+"""
+
+
+def test_a_package_ships_as_a_wheel_and_calibrates_without_sympy_cython_or_a_compiler(
+    cli, tmp_path
+):
+    said = cli("compile", EXAMPLES / "arm.urdf", "--name", "my_arm", "-o", "made")
+    assert all(word in said for word in ("position", "operations", "Instruction set", "Times"))
+    build = [sys.executable, "-m", "build", "--no-isolation", "-o", "dist", "made/my_arm"]
+    subprocess.run(build, check=True, capture_output=True)  # the wheel, from the sdist
+
+    venv.create("lean")
+    site = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "lean"}))
+    (wheel,) = Path("dist").glob("*.whl")
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, wheel],
+        check=True,
+        capture_output=True,
+    )
+    for folder in Path(np.__file__).parent.parent.glob("numpy*"):
+        (site / folder.name).symlink_to(folder)
+    shutil.copytree(Path(symcal.__file__).parent, site / "symcal")
+    shutil.copytree(
+        symcal.files.resource("templates"), site / "symcal/templates", dirs_exist_ok=True
+    )
+    done = subprocess.run(
+        [tmp_path / "lean/bin/python", "-c", LEAN], env={"PATH": ""}, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["True", "30", "True", "30"], done.stderr
+
+
+def run_c(folder, name, body):
+    """Build under the strictest flags and the sanitizers, and return the numbers that it prints."""
+    (folder / "main.c").write_text(
+        f'#include <stdio.h>\n#include "{name}.h"\n'
+        'static void show(const double *x, int n) { while (n--) printf("%.17g ", *x++); }\n'
+        f"int main(void) {{ {body} return 0; }}\n"
+    )
+    flags = [
+        "-std=c99",
+        "-Wall",
+        "-Wextra",
+        "-pedantic",
+        "-Werror",
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover=all",
+    ]
+    subprocess.run(
+        ["cc", *flags, "main.c", f"{name}.c", "-lm", "-o", "main"], cwd=folder, check=True
+    )
+    return np.array(subprocess.check_output([folder / "main"], text=True).split(), float)
+
+
+def array(values):
+    return f"(const double[]){{{str(np.asarray(values, float).tolist())[1:-1]}}}"
+
+
+@pytest.mark.parametrize(
+    ("model", "kind", "function"),
+    [
+        ("medrue", "wrench", "wrench"),
+        ("scara", "pose", "pose"),
+        (oddly_named(), "*/ int", "___int"),
+    ],
+)
+def test_the_c_target_is_clean_and_matches_python(model, kind, function, tmp_path):
+    robot, folder = interpreted(model), symcal.compile(model, "bot", tmp_path, target="c").path
+    q, parameters = robot.sample(1)[0], robot.nominal + 1e-3
+    values, jacobian = robot.linearize(kind, q, parameters)
+    whole = np.hstack([jacobian, robot.joint_jacobian(kind, q, parameters)])
+    printed = run_c(folder, "bot", f"""
+        double values[{len(values)}], jacobian[{len(whole)} * BOT_COLUMNS];
+        bot_{function}({array(q)}, NULL, values); show(values, {len(values)});
+        bot_{function}_jacobian({array(q)}, {array(parameters)}, values, jacobian);
+        show(values, {len(values)}); show(jacobian, {whole.size});""")  # fmt: skip
+    np.testing.assert_allclose(
+        printed, np.hstack([robot.predict(kind, q), values, whole.ravel()]), rtol=0, atol=1e-12
+    )
+    assert (folder / "bot.c").read_text().count("#include") == 2
+
+
+def test_the_c_target_carries_a_whole_calibration(arm, tmp_path):
+    q = arm.sample(1500)
+    made = arm.simulate("position", q + sum(error(arm, q) for error in ERRORS.values()), sigma=5e-6)
+    result = arm.calibrate(
+        symcal.Readings("position", q, made.readings.values, temperature=warmth(q))
+    )
+    assert {term.effect for term in result.terms} == set(ERRORS) - {"none"}
+    folder = symcal.compile(arm, "bot", tmp_path, target="c", calibration=result).path
+    poses = (
+        q[:3] * [[1], [1], [0]] + [[0], [0], [1]] * arm.joint_limits[:, 1] * 1.04
+    )  # the last is in the fade
+    calls = (
+        f"bot_true_joints({array(x)}, {array(way)}, 23, q); bot_position(q, NULL, xyz); "
+        "show(xyz, 3);"
+        for x, way in zip(poses, direction(poses), strict=True)
+    )
+    printed = run_c(folder, "bot", "double q[BOT_JOINTS], xyz[3];" + "".join(calls))
+    expected = result.predict(symcal.Readings("position", poses, temperature=[23] * 3))
+    np.testing.assert_allclose(printed, expected.ravel(), rtol=0, atol=1e-12)
+    with pytest.raises(symcal.InputError, match="another model"):
+        symcal.compile("ur5", "bot", tmp_path, target="c", calibration=result)

@@ -1,0 +1,75 @@
+"""Mistakes in a model are named before any C is written, and any name stays text."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from support import interpreted
+
+import symcal
+from symcal.model import Model, rot_z, translate
+
+
+def declared(expression):
+    model = Model("m")
+    model.measure("f", {"f": expression(model, model.joint("q"), model.length("p", 1))})
+    return model
+
+
+@pytest.mark.parametrize(
+    ("expression", "message"),
+    [
+        (lambda m, q, p: p * sp.gamma(q), "gamma is not supported"),
+        (lambda m, q, p: p * sp.floor(q), "floor is not supported"),
+        (lambda m, q, p: p * sp.Function("mine")(q), "mine is not supported"),
+        (lambda m, q, p: p * q + sp.I, "must be real"),
+        (lambda m, q, p: p * q * sp.Symbol("stray"), "'stray' is not declared"),
+        (lambda m, q, p: q, "no measurement depends on the parameter 'p'"),
+        (lambda m, q, p: m.length("p"), "'p' is declared twice"),
+        (lambda m, q, p: sp.sqrt(sp.cos(q) - 2 * p), "f is nowhere finite"),
+        (lambda m, q, p: q / (p - 1), "f is nowhere finite"),
+        (lambda m, q, p: "__import__('os')", "expected a number or a SymPy expression"),
+        (lambda m, q, p: m.length("s", 1, sigma=0), "must be positive"),
+        (lambda m, q, p: m.length("s", float("nan")), "finite number"),
+        (lambda m, q, p: m.joint("s", 1, 0), "wrong way round"),
+    ],
+)
+def test_mistakes_are_named(expression, message):
+    with pytest.raises(symcal.InputError, match=message):
+        symcal.load(declared(expression))
+
+
+def test_a_model_file_is_blamed_at_its_line(tmp_path):
+    path = tmp_path / "mine.py"
+    path.write_text("import symcal\nmodel = symcal.Model('m')\nmodel.jiont('q')\n")
+    with pytest.raises(symcal.InputError, match=r"mine\.py, line 3: AttributeError"):
+        symcal.load(path)
+    path.write_text("x = 1\n")
+    with pytest.raises(symcal.InputError, match="define one symcal Model"):
+        symcal.load(path)
+
+
+def test_a_shared_subexpression_is_visited_once():
+    def doubling(model, q, p):
+        x = q * p
+        for _ in range(3000):  # as a tree, this has 2 ** 3000 leaves
+            x = model.let(None, sp.sin(x) + x / 1000)
+        return x
+
+    expected = np.array([0.3, 1.0])
+    for _ in range(3000):
+        expected = np.sin(expected) + expected / 1000
+    np.testing.assert_allclose(
+        interpreted(declared(doubling)).predict("f", [0.3, 1.0])[:, 0], expected
+    )
+
+
+def test_a_frame_is_ordinary_sympy():
+    q, r = sp.symbols("q r")
+    frame = rot_z(q) @ translate(x=r)
+    assert frame.position == sp.Matrix([r * sp.cos(q), r * sp.sin(q), 0])
+    assert sp.simplify(frame.matrix * frame.inverse().matrix) == sp.eye(4)
+
+
+def test_a_model_renders_in_a_notebook_with_its_names_as_text():
+    model = declared(lambda m, q, p: p * q * m.length("<b>", 1))
+    assert "&lt;b&gt;" in model._repr_html_()

@@ -1,0 +1,345 @@
+"""Tables as people save them: each gives the clean file's readings, or a message."""
+
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+from scipy.spatial.transform import Rotation
+from support import EXAMPLES, write_csv
+
+import symcal
+from symcal.io import grid, job
+
+pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
+JOINTS = [f"q{i}" for i in range(1, 7)]
+HEADER = [*JOINTS, "x", "y", "z"]
+TABLE = np.random.default_rng(0).uniform(-1.5, 1.5, (12, 9)).round(6)
+TURNS = Rotation.random(12, random_state=1)
+
+
+def text(header=HEADER, table=TABLE, delimiter=","):
+    rows = [header] * bool(header) + [map(str, row) for row in np.asarray(table).tolist()]
+    return "".join(delimiter.join(row) + "\n" for row in rows)
+
+
+def comma(content):
+    return content.replace(".", ",")
+
+
+def workbook(*sheets):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
+
+
+SHOP = np.hstack([np.degrees(TABLE[:, :6]), 1000 * TABLE[:, 6:]])
+HEAD, BODY = text().split("\n", 1)
+NAMED = [f"joint_{i}" for i in range(1, 7)]
+SAME = {
+    **{name: text().encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
+    "code page": text(
+        [*(f"{x} [°]" for x in JOINTS), "x [µm]", "y (mm)", "z_mm"], SHOP * [*[1] * 6, 1000, 1, 1]
+    ).encode("cp1252"),
+    "crlf": text().replace("\n", "\r\n"),
+    "cr": text().replace("\n", "\r"),
+    "tabs": text(delimiter="\t"),
+    "spaces": text(delimiter="   "),
+    "spaces and units": text([*JOINTS, "x [m]", "y [m]", "z [m]"], delimiter=" "),
+    "comma and space": text(delimiter=", "),
+    "semicolons": "sep=;\n" + comma(text(delimiter=";")),
+    "spaces and decimal commas": comma(text(delimiter=" ")),
+    "quoted decimal commas": "".join(
+        f'"{line}"\n' for line in comma(text(delimiter='","')).split()
+    ),
+    "thousands": text(
+        [*JOINTS, "x [mm]", "y [mm]", "z [mm]"],
+        [[*row[:6], *(f"{1000 * x:,.3f}" for x in row[6:])] for row in TABLE],
+        ";",
+    ),
+    "typeset minus": text().replace("-", "\N{MINUS SIGN}"),
+    "title": "Run 7, 2024-03-01\nOperator,,12\n\n" + text(),
+    "comments": "# it's 5\" high\n" + HEAD + "\n// one\n" + BODY + "# end\n",
+    "header as a comment": "# " + text(delimiter=" "),
+    "empty rows": text().replace("\n", "\n,,,,,,,,\n\n"),
+    "trailing delimiters": text().replace("\n", ",,\n"),
+    "units row": HEAD + "\n" + "deg," * 6 + "[mm],mm,mm\n" + text([], SHOP),
+    "repeated header": text(table=TABLE[:5]) + text(table=TABLE[5:]),
+    "case and order": text([x.upper() for x in HEADER[::-1]], TABLE[:, ::-1]),
+    "joint names": text([*NAMED, "X", "Y", "Z"]),
+    "from zero": text([*(f"J{i}" for i in range(6)), "x", "y", "z"]),
+    "extra columns": text(
+        ["time", "goal_x", *HEADER, "note"], [["12:00", 1, *row, "fine here"] for row in TABLE]
+    ),
+    "index column": text(["", *HEADER], [[i, *row] for i, row in enumerate(TABLE)]),
+    "no header": text([]),
+    "xlsx": workbook([["Notes"]], [["Run", 7], [], HEADER, *TABLE.tolist()]),
+}
+
+
+@pytest.fixture
+def read(arm, tmp_path):
+    def run(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return symcal.read_table(arm, path, **options)
+
+    return run
+
+
+def assert_clean(readings):
+    assert readings.kind == "position"
+    np.testing.assert_allclose(np.hstack([readings.q, readings.values]), TABLE, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_each_form_gives_the_clean_result(read, name):
+    assert_clean(read(SAME[name]))
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (text(table=SHOP), {"length_unit": "mm", "angle_unit": "deg"}),
+        (text([], TABLE[:, ::-1]), {"columns": HEADER[::-1]}),
+        (text([], np.hstack([TABLE, TABLE[:, :1]])), {"columns": "7,8,9"}),
+        (
+            text([*JOINTS, "a", "b", "c"], TABLE * [*[1] * 6, 1e3, 1e3, 1]),
+            {"columns": "a [mm],b [mm],c"},
+        ),
+        (
+            text([*"ABCDEF", "x", "y", "z"]),
+            {"columns": [f"q{i + 1}={x}" for i, x in enumerate("ABCDEF")]},
+        ),
+        (workbook([[1, 2]], [HEADER, *TABLE.tolist()]), {"sheet": "Sheet2"}),
+    ],
+    ids=range(6),
+)
+def test_flags_settle_the_rest(read, content, options):
+    assert_clean(read(content, **options))
+
+
+QUATERNIONS = TURNS.as_quat()
+
+
+@pytest.mark.parametrize(
+    ("names", "values", "options"),
+    [
+        ("qx qy qz qw", QUATERNIONS, {}),
+        ("qw qx qy qz", QUATERNIONS[:, [3, 0, 1, 2]], {}),
+        ("ow ox oy oz", QUATERNIONS[:, [3, 0, 1, 2]], {"columns": "x,y,z,ow,ox,oy,oz"}),
+        (
+            "e0 e1 e2 e3",
+            QUATERNIONS[:, [3, 0, 1, 2]],
+            {"columns": "x,y,z,e0,e1,e2,e3", "orientation": "wxyz"},
+        ),
+        ("r11 r12 r13 r21 r22 r23 r31 r32 r33", TURNS.as_matrix().reshape(-1, 9), {}),
+        ("rx ry rz", TURNS.as_rotvec(), {"orientation": "rotvec"}),
+        ("rx[deg] ry[deg] rz[deg]", TURNS.as_euler("XYZ", degrees=True), {"orientation": "XYZ"}),
+        ("rx ry rz", TURNS.as_euler("ZYX")[:, ::-1], {"orientation": "ZYX"}),
+        ("roll pitch yaw", TURNS.as_euler("xyz"), {"orientation": "rpy"}),
+        ("roll pitch yaw", TURNS.as_euler("xyz"), {"orientation": "ZYX"}),
+        ("A B C", TURNS.as_euler("ZYZ"), {"orientation": "ZYZ"}),
+    ],
+)
+def test_orientations_match_scipy(read, names, values, options):
+    readings = read(text(HEADER + names.split(), np.hstack([TABLE, values])), **options)
+    assert readings.kind == "pose"
+    assert (Rotation.from_quat(readings.values[:, 3:]) * TURNS.inv()).magnitude().max() < 1e-12
+
+
+def test_optional_columns(read):
+    more = ["x2", "y2", "z2", "sigma_x [mm]", "Temperature (°F)", "dir_joint_2", "dir_q3"]
+    rows = [[*row, 1, 2, 3, 0.5, 68, -1, 1] for row in TABLE]
+    readings = read(text([*JOINTS, "x1", "y1", "z1", *more], rows))
+    assert readings.values.shape == (12, 2, 3)
+    np.testing.assert_allclose([readings.row_sigma[0, 0], readings.temperature[0]], [5e-4, 20])
+    np.testing.assert_array_equal(readings.direction[0], [np.nan, -1, 1, *[np.nan] * 3])
+    contacts = read(
+        text([*JOINTS, "Point"], [[*row[:6], f"hole {i % 2}"] for i, row in enumerate(TABLE)])
+    )
+    assert (contacts.kind, contacts.labels[:2]) == ("point", ["hole 0", "hole 1"])
+
+
+def test_no_row_is_lost(read):
+    rows = TABLE.astype(object)
+    rows[0, 3:], rows[5, 6:] = "", "N/A"
+    readings = read(text(table=rows))
+    assert readings.lines.tolist() == list(range(2, 14))
+    assert np.isnan(readings.values[[0, 5]]).all()
+
+
+def test_joints_and_measurements_in_separate_files(cli):
+    table = np.genfromtxt(EXAMPLES / "readings.csv", delimiter=",", skip_header=1)[:40]
+    write_csv("both.csv", HEADER, table)
+    write_csv("joints.csv", JOINTS, table[:, :6])
+    write_csv("tracker.csv", "xyz", table[:, 6:])
+    common = [
+        "calibrate",
+        EXAMPLES / "arm.urdf",
+        "--length-unit",
+        "mm",
+        "--errors",
+        "geometric",
+        "-o",
+        "out",
+    ]
+
+    def values(*arguments):
+        cli(*common[:2], *arguments, *common[2:])
+        return symcal.load_calibration("out").values.tolist()
+
+    assert (
+        values("both.csv")
+        == values("joints.csv", "tracker.csv")
+        == values("tracker.csv", "--joints", "joints.csv")
+    )
+    write_csv("tracker.csv", "xyz", table[1:, 6:])
+    assert "40 and 39 rows" in cli(*common[:2], "joints.csv", "tracker.csv", *common[2:], status=2)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "no row of numbers"),
+        (text(table=SHOP), {}, "line 2, 'q1'.* looks like degrees; say so with --angle-unit deg"),
+        (text().replace(str(TABLE[3, 7]), "0.1.2"), {}, "line 5, 'y': '0.1.2' is not a number"),
+        (text().replace(str(TABLE[0, 7]), "1_0"), {}, "line 2, 'y'"),
+        (text() + "1,2,3\n", {}, "line 14: 3 cells where the table has 9"),
+        (comma(text()), {}, "9 names over rows of 18 cells"),
+        (text([*JOINTS, "x", "y", "x"]), {}, "columns 7, 9 are all called 'x'"),
+        (text(["q0", *HEADER], np.hstack([TABLE[:, :1], TABLE])), {}, "the robot has 6 joints"),
+        (text(["a", *HEADER[1:]]), {}, "no column for the joint q1"),
+        (text([*JOINTS, "goal x", "goal y", "goal z"]), {}, "not the commanded ones"),
+        (
+            text([*HEADER, "meas_x", "meas_y", "meas_z"], np.hstack([TABLE, TABLE[:, 6:]])),
+            {},
+            "say which with --columns",
+        ),
+        (
+            text([*HEADER, "rx", "ry", "rz"], np.hstack([TABLE, TABLE[:, 6:]])),
+            {"kind": "pose"},
+            "--orientation",
+        ),
+        (
+            text([*HEADER, "a", "b", "c"], np.hstack([TABLE, SHOP[:, :3]])),
+            {"orientation": "ZYX"},
+            "looks like degrees",
+        ),
+        (
+            text([*HEADER, "distance"], np.hstack([TABLE, TABLE[:, :1]])),
+            {},
+            "choose one with --kind",
+        ),
+        (text([], np.hstack([TABLE, TABLE[:, :3]])), {}, "settle it with --kind"),
+        (text([*JOINTS, "x [deg]", "y", "z"]), {}, "'deg' is not a unit for this"),
+        (text(), {"columns": "x,y,zed"}, "no column 'zed'"),
+        (text(), {"columns": "x,y,y"}, "two roles"),
+        (
+            text(delimiter=";").replace(str(TABLE[0, 0]), "0,5").replace(str(TABLE[1, 6]), "1,234"),
+            {},
+            "decimal mark or a thousands",
+        ),
+        (workbook([[1, 2]], [[3, 4]]), {}, "--sheet: Sheet1, Sheet2"),
+        (b"PK\x03\x04 cut short", {}, "cannot be read as .xlsx"),
+    ],
+    ids=lambda x: x if isinstance(x, str) and "\n" not in x else "",
+)
+def test_an_unclear_table_gets_its_cause_and_its_flag(read, content, options, message):
+    with pytest.raises(symcal.InputError, match=rf"table\.csv.*{message}"):
+        read(content, **options)
+
+
+def test_input_past_the_limits_is_refused(read, tmp_path, arm):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("sheet.xml", bytes(301_000_000))
+    for content in (
+        b"1,2\n" * (grid.MAX_ROWS + 999),
+        b"1," * 200_000,
+        b"1," * 3000,
+        packed.getvalue(),
+    ):
+        with pytest.raises(symcal.InputError, match="the limit of"):
+            read(content)
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(grid.MAX_SIZE + 1)
+    with pytest.raises(symcal.InputError, match="limit of 400 MB"):
+        symcal.read_table(arm, tmp_path / "huge.csv")
+
+
+def mutated(content, random):
+    pieces = [
+        b",",
+        b";",
+        b"\n",
+        b'"',
+        b" ",
+        b"\x00",
+        b"\xff",
+        b"-",
+        b"[",
+        b"<",
+        b"nan",
+        b"1e999",
+        b"#",
+        b"=",
+        b"9" * 30,
+    ]
+    for _ in range(random.integers(1, 4)):
+        at = random.integers(len(content) + 1) // random.choice([1, 1, 8])
+        cut = random.choice([0, 0, 1, 5, 60, 10_000])
+        content = (
+            content[:at]
+            + pieces[random.integers(len(pieces))] * random.integers(3)
+            + content[at + cut :]
+        )
+    return content
+
+
+def test_damaged_files_give_a_result_or_a_clear_error(arm, tmp_path):
+    from symcal.io import dh, ur_yaml, urdf
+
+    path, random = tmp_path / "file", np.random.default_rng(0)
+    made = arm.calibrate(arm.simulate("position", 30).readings, errors="geometric", validate=False)
+    symcal.save_calibration(made, tmp_path)
+    saved = (tmp_path / "calibration.json").read_bytes()
+    kinematics = ur_yaml.ur_yaml_text([np.eye(4)] * 6, np.eye(4), np.eye(4), "")
+    settings = (
+        'model = "a"\nspacing = [0, 1, 0.05]\nsigma = [1]\n[[tables]]\npath = "b"\ncolumns = '
+        '["c"]\n'
+    )
+    readers = [
+        *((x, lambda: symcal.read_table(arm, path), 12) for x in SAME.values()),
+        (
+            (EXAMPLES / "arm.urdf").read_text(),
+            lambda: urdf.read_urdf(path.read_bytes(), "file", None),
+            300,
+        ),
+        (
+            "theta,d,a,alpha,type\n0,0.3,0,1.57,R\n0,0,0.4,0,P\n",
+            lambda: dh.read_dh(path.read_bytes(), "file"),
+            300,
+        ),
+        (kinematics, lambda: ur_yaml.read_ur_yaml(path.read_bytes(), "file"), 100),
+        (settings, lambda: job.read_job(path, {}), 300),
+        (saved, lambda: symcal.load_calibration(path).predict(np.zeros((1, 6))), 60),
+    ]
+    outcomes = set()
+    for content, reader, trials in readers:
+        for _ in range(trials):
+            path.write_bytes(
+                mutated(content if isinstance(content, bytes) else content.encode(), random)
+            )
+            try:
+                reader()
+                outcomes.add("read")
+            except symcal.InputError as error:
+                assert len(str(error)) < 900
+                outcomes.add("refused")
+    assert outcomes == {"read", "refused"}
