@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING
 from symcal import __version__
 from symcal.compiler import package
 from symcal.compiler.build import build_extension, missing_tool
-from symcal.compiler.emit import emit_package, render
+from symcal.compiler.emit import emit_package
 from symcal.compiler.flags import FLAGS
 from symcal.compiler.kernels import Program
 from symcal.compiler.plain_c import emit_c
+from symcal.compiler.rendering import render
 from symcal.errors import InputError, unknown, warn
 from symcal.files import StrPath, write_files
 from symcal.jobs import load_calibration

@@ -58,14 +58,17 @@ def load(
     """
     if isinstance(model, Robot):
         return model
-    description, folder = describe(model, tip, convention, length_unit, angle_unit)
+    description, folder = describe(model, tip, convention, length_unit, angle_unit, building=True)
     return Robot(description, find_kernels(description, folder))
 
 
 def describe(
-    model: Source, tip: str | None = None, *dh_options: str | None
+    model: Source, tip: str | None = None, *dh_options: str | None, building: bool = False
 ) -> tuple[Description, Path | None]:
-    """A model as plain data, and the package that holds its kernels if there is one."""
+    """A model as plain data, and the package that holds its kernels if there is one.
+
+    `building` says that its kernels will be wanted next.
+    """
     if isinstance(model, Robot):
         return model._description, None
     if not isinstance(model, str | os.PathLike):
@@ -87,6 +90,10 @@ def describe(
         content = expand(content, str(path))
 
     def make(draft: Path) -> None:
+        if building:
+            from symcal.compiler.build import start_binding
+
+            start_binding()
         description = _lowered(lambda: _read_model(path, content, tip, dh_options))
         (draft / package.DESCRIPTION).write_text(package.serialise(description))
 

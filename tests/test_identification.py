@@ -65,7 +65,8 @@ def test_every_kind_recovers_a_robot_from_50_placements_without_a_guess(arm, kin
             replace(made.readings[:150], sigma=None), errors="geometric", validate=False
         )
         fresh = made.readings.q[150:]
-        miss = gap(arm.predict(kind, fresh, result.values), arm.predict(kind, fresh, made.truth))
+        pair = [arm.predict(kind, fresh, values) for values in (result.values, made.truth)]
+        miss = gap(*(np.abs(pair) if kind == "plane" else pair))  # a plane's normal has no sign
         assert np.sqrt(np.mean((miss / typical) ** 2)) < 0.2, seed
 
 

@@ -127,7 +127,7 @@ int main(void) {{
     double out[60];
     symcal_batch batch = {{5, q, 6, 1, p, out, 5, &column, 1, out + 30, 5, 30}};
     symcal_select(8);
-    if (symcal_run(2, &batch) != 1) return 1;
+    if (symcal_run(2, &batch, 2) != 1) return 1;
     for (int i = 0; i < 60; i++) printf("%.17g ", out[i]);
 }}""")
     folder = resource("generated") / "medrue"

@@ -4,24 +4,27 @@
 
 /* position: 1 inputs, 2 values, 6 non-zero derivatives in 2 rows; 6 operations a pose */
 TARGET static void ISA(block0)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives)
+                               ptrdiff_t at, int derivatives, double *probe)
 {
+    double *place;
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
-    const pair v3 = v_sincos(v2);
-    const vec v4 = h[1] * v3.cos;
-    v_store(out[0] + at, v4);
-    const vec v5 = h[1] * v3.sin;
-    v_store(out[1] + at, v5);
+    vec angle0[] = {v2}, sin0[1], cos0[1];
+    v_sincos(1, angle0, sin0, cos0);
+    const vec v3 = h[1] * cos0[0];
+    v_store(out[0] + at, v3);
+    const vec v4 = h[1] * sin0[0];
+    v_store(out[1] + at, v4);
+    v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v3 + 0 * v4);
     if (!derivatives)
         return;
-    const vec v6 = -v5;
-    v_store(out[2] + at, v6);
-    v_store(out[3] + at, v4);
-    v_store(out[4] + at, v3.cos);
-    v_store(out[5] + at, v3.sin);
-    v_store(out[6] + at, v6);
-    v_store(out[7] + at, v4);
+    const vec v5 = -v4;
+    v_store(out[2] + at, v5);
+    v_store(out[3] + at, cos0[0]);
+    v_store(out[4] + at, v5);
+    v_store(out[5] + at, v3);
+    v_store(out[6] + at, sin0[0]);
+    v_store(out[7] + at, v3);
 }
 
 static block_function *const ISA(blocks)[] = {

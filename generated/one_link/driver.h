@@ -7,7 +7,7 @@ typedef struct {
     int inputs, values, rows;
     int outputs; /* the values, then the Jacobian's non-zero entries */
     int hoisted;
-    const int *entries; /* [column][row]: which output, or 0 for a structural zero */
+    const int *entries; /* [column][row]: which output, or -1 for a structural zero */
     void (*prepare)(const double *parameters, double *hoisted);
 } symcal_kernel;
 
@@ -32,6 +32,6 @@ extern const char symcal_fingerprint[];
 /* Use the widest instruction set that this processor has, up to `most` lanes. Returns its name. */
 const char *symcal_select(int most);
 
-/* Returns 1 if all inputs and values are finite, 0 if not, and -1 when out of memory. */
-int symcal_run(int index, const symcal_batch *batch);
+/* Returns 1 if the inputs, parameters and values are finite, 0 if not, and -1 when out of memory. */
+int symcal_run(int index, const symcal_batch *batch, int threads);
 #endif

@@ -9,7 +9,7 @@ static void prepare0(const double *p, double *h)
 }
 
 static const int entries0[] = {
-    2, 3, 4, 5, 6, 7,
+    2, 5, 3, 6, 4, 7,
 };
 
 const symcal_kernel symcal_kernels[] = {

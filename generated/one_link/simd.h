@@ -2,11 +2,9 @@
  * Mathematics on vectors of LANES doubles, in the vector extensions of GCC and Clang.
  * Included once per instruction set, so every name gets that set's suffix. */
 #define vec ISA(vec)
+#define loose ISA(loose)
 #define mask ISA(mask)
-#define pair ISA(pair)
-#define v_splat ISA(v_splat)
-#define v_load ISA(v_load)
-#define v_store ISA(v_store)
+#define bits ISA(bits)
 #define v_blend ISA(v_blend)
 #define v_truth ISA(v_truth)
 #define v_fabs ISA(v_fabs)
@@ -19,7 +17,6 @@
 #define v_log ISA(v_log)
 #define v_tanh ISA(v_tanh)
 #define v_pow ISA(v_pow)
-#define v_sincos_far ISA(v_sincos_far)
 #define v_sincos ISA(v_sincos)
 #define v_atan2 ISA(v_atan2)
 #define v_asin ISA(v_asin)
@@ -29,12 +26,16 @@
 #define EACH_LANE for (int i = 0; i < LANES; i++)
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
+typedef double loose __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 typedef __typeof__((vec){0} < (vec){0}) mask;
-typedef struct { vec sin, cos; } pair;
 
-INLINE vec v_splat(double x) { return x - (vec){0}; }
-INLINE vec v_load(const double *from) { vec x; memcpy(&x, from, sizeof x); return x; }
-INLINE void v_store(double *to, vec x) { memcpy(to, &x, sizeof x); }
+/* These are macros, as inlining them a thousand times would be a third of the build's time. */
+#define v_splat(x) ((double)(x) - (vec){0})
+#define v_load(from) (*(const loose *)(from))
+#define v_probe(probe, zero) (*(loose *)(probe) += (zero))
+/* A kernel writes to hundreds of streams at once, far more than the hardware prefetches. */
+#define v_store(to, x) (place = (to), __builtin_prefetch(place + 16, 0, 2), *(loose *)place = (x))
 
 INLINE vec v_blend(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE vec v_truth(mask m) { return (vec)(m & (mask)v_splat(1)); }
@@ -63,40 +64,41 @@ SHARED vec v_log(vec x) { EACH_LANE x[i] = log(x[i]); return x; }
 SHARED vec v_tanh(vec x) { EACH_LANE x[i] = tanh(x[i]); return x; }
 SHARED vec v_pow(vec x, vec y) { EACH_LANE x[i] = pow(x[i], y[i]); return x; }
 
-/* Mend the lanes whose angle is beyond the reach of the fast reduction. */
-SHARED pair v_sincos_far(vec x, pair result)
+/* Several angles in one call: their series overlap, and the caller saves its registers once. */
+SHARED void v_sincos(int count, const vec *angles, vec *sines, vec *cosines)
 {
-    EACH_LANE if (fabs(x[i]) > 1e6) result.sin[i] = sin(x[i]), result.cos[i] = cos(x[i]);
-    return result;
-}
+    vec size = {0};
+    for (int j = 0; j < count; j++) {
+        /* x = k pi/2 + r. Adding 1.5 * 2^52 rounds k and leaves it in the low bits. The first two
+         * parts of pi/2 have 33 bits each, so their products with any k below 2^20 are exact. */
+        const vec x = angles[j], shifted = x * 0.6366197723675814 + 0x1.8p52, k = shifted - 0x1.8p52;
+        const vec r = x - k * 0x1.921fb544p0 - k * 0x1.0b4611a6p-34 - k * 0x1.3198a2e037073p-69;
 
-SHARED pair v_sincos(vec x)
-{
-    /* x = k pi/2 + r. Adding 1.5 * 2^52 rounds k and leaves it in the low bits. The first two
-     * parts of pi/2 have 33 bits each, so their products with any k below 2^20 are exact. */
-    const vec shifted = x * 0.6366197723675814 + 0x1.8p52, k = shifted - 0x1.8p52;
-    const vec r = x - k * 0x1.921fb544p0 - k * 0x1.0b4611a6p-34 - k * 0x1.3198a2e037073p-69;
+        /* Taylor series: for |r| <= pi/4 the first term left out is below 5e-17. */
+        const vec z = r * r;
+        vec s = v_splat(-1.0 / 1307674368000), c = v_splat(1.0 / 20922789888000);
+        s = s * z + 1.0 / 6227020800, c = c * z - 1.0 / 87178291200;
+        s = s * z - 1.0 / 39916800, c = c * z + 1.0 / 479001600;
+        s = s * z + 1.0 / 362880, c = c * z - 1.0 / 3628800;
+        s = s * z - 1.0 / 5040, c = c * z + 1.0 / 40320;
+        s = s * z + 1.0 / 120, c = c * z - 1.0 / 720;
+        s = s * z - 1.0 / 6, c = c * z + 1.0 / 24;
+        s = s * z * r + r, c = (c * z - 0.5) * z + 1;
 
-    /* Taylor series: for |r| <= pi/4 the first term left out is below 5e-17. */
-    const vec z = r * r;
-    vec s = v_splat(-1.0 / 1307674368000), c = v_splat(1.0 / 20922789888000);
-    s = s * z + 1.0 / 6227020800, c = c * z - 1.0 / 87178291200;
-    s = s * z - 1.0 / 39916800, c = c * z + 1.0 / 479001600;
-    s = s * z + 1.0 / 362880, c = c * z - 1.0 / 3628800;
-    s = s * z - 1.0 / 5040, c = c * z + 1.0 / 40320;
-    s = s * z + 1.0 / 120, c = c * z - 1.0 / 720;
-    s = s * z - 1.0 / 6, c = c * z + 1.0 / 24;
-    s = s * z * r + r, c = (c * z - 0.5) * z + 1;
-
-    const mask quadrant = (mask)shifted, odd = -(quadrant & 1);
-    const pair result = {
-        (vec)((mask)v_blend(odd, c, s) ^ (-((quadrant >> 1) & 1) & INT64_MIN)),
-        (vec)((mask)v_blend(odd, s, c) ^ (-(((quadrant + 1) >> 1) & 1) & INT64_MIN)),
-    };
-    const mask far = v_fabs(x) > 1e6;
-    int64_t any = 0;
-    EACH_LANE any |= far[i];
-    return any ? v_sincos_far(x, result) : result;
+        const bits quadrant = (bits)shifted, sign = (bits)v_splat(-0.0);
+        const mask odd = (mask)-(quadrant & 1);
+        sines[j] = (vec)((bits)v_blend(odd, c, s) ^ (quadrant << 62 & sign));
+        cosines[j] = (vec)((bits)v_blend(odd, s, c) ^ ((quadrant + 1) << 62 & sign));
+        size += v_fabs(x);
+    }
+    double total = 0;
+#pragma GCC unroll 8
+    EACH_LANE total += size[i];
+    if (total < 1e6)
+        return;
+    for (int j = 0; j < count; j++) /* some angle may be beyond the reach of that reduction */
+        EACH_LANE if (fabs(angles[j][i]) > 1e6)
+            sines[j][i] = sin(angles[j][i]), cosines[j][i] = cos(angles[j][i]);
 }
 
 SHARED vec v_atan2(vec y, vec x)

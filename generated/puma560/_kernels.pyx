@@ -14,6 +14,7 @@ cdef extern from "numpy/arrayobject.h":
     #define data(x) PyArray_DATA(ARRAY(x))
     #define size(x, axis) PyArray_DIM(ARRAY(x), axis)
     #define stride(x, axis) (PyArray_STRIDE(ARRAY(x), axis) / 8)
+    #define references(x) Py_REFCNT(x)
     #define set_base(x, base) PyArray_SetBaseObject(ARRAY(x), base)
     #define new_array(axes, shape, strides, at) PyArray_New(&PyArray_Type, axes, \
         (npy_intp *)(shape), NPY_DOUBLE, (npy_intp *)(strides), at, 0, \
@@ -26,6 +27,7 @@ cdef extern from "numpy/arrayobject.h":
     void *data(object x)
     ptrdiff_t size(object x, int axis)
     ptrdiff_t stride(object x, int axis)
+    ptrdiff_t references(object x)
     int set_base(object x, object base) except -1
     object new_array(int axes, ptrdiff_t *shape, ptrdiff_t *strides, void *at)
 
@@ -47,7 +49,7 @@ cdef extern from "driver.h":
     const int symcal_kernel_count, symcal_parameter_count
     const char symcal_fingerprint[]
     const char *symcal_select(int most)
-    int symcal_run(int index, const symcal_batch *batch) nogil
+    int symcal_run(int index, const symcal_batch *batch, int threads) nogil
 
 
 _import_array()
@@ -55,20 +57,39 @@ interface = 1
 fingerprint = symcal_fingerprint.decode()
 
 
-def select(int most):
+cdef object count_threads = int
+
+
+def select(int most, threads):
+    """Set the widest vectors to use, and the function that says how many threads may run."""
+    global count_threads
+    count_threads = threads
     return symcal_select(most).decode()
 
 
-cdef object allocate(int axes, ptrdiff_t poses, ptrdiff_t rows, ptrdiff_t columns):
+cdef list spare = []
+
+
+cdef object memory_of(ptrdiff_t doubles):
+    """Fresh pages cost more than the kernel does, so two large blocks are kept for reuse."""
+    if not 500_000 < doubles <= 16_000_000:
+        return new_array(1, &doubles, NULL, NULL)
+    for block in spare:
+        if size(block, 0) == doubles and references(block) == 2:  # the list's and this loop's
+            return block
+    spare[:] = [new_array(1, &doubles, NULL, NULL), *spare[:1]]
+    return spare[0]
+
+
+cdef object allocate(int axes, ptrdiff_t poses, ptrdiff_t rows, ptrdiff_t columns, bint single):
     """An array in which each entry's run of poses starts on a cache line."""
     cdef ptrdiff_t[3] shape = [poses, rows, columns]
     # An odd number of lines a run, so that the runs do not compete for the same cache sets.
     cdef ptrdiff_t run = poses if poses < 8 else (poses + 7) // 8 * 8 | 8
     cdef ptrdiff_t[3] strides = [8, 8 * run, 8 * run * rows]
     if poses < 8:
-        return new_array(axes, shape, strides, NULL)
-    cdef ptrdiff_t total = run * rows * columns + 8
-    memory = new_array(1, &total, NULL, NULL)
+        return new_array(axes - single, shape + single, strides + single, NULL)
+    memory = memory_of(run * rows * columns + 8)
     array = new_array(axes, shape, strides, <void *>((<size_t>data(memory) + 63) & ~<size_t>63))
     Py_INCREF(memory)
     set_base(array, memory)
@@ -79,20 +100,22 @@ cdef bint is_run(object x, int type, int axes, ptrdiff_t length):
     return is_array(x, type, axes) and size(x, 0) == length and (length < 2 or stride(x, 0) == 1)
 
 
-def evaluate(int index, q, parameters, columns, out):
+def evaluate(int index, q, parameters, columns, out, /):
     """Returns the values, the wanted columns of the Jacobian, and whether all is finite."""
     if not 0 <= index < symcal_kernel_count:
         raise IndexError("no such kernel")
     cdef const symcal_kernel *kernel = &symcal_kernels[index]
-    if not (is_array(q, NPY_DOUBLE, 2) and size(q, 1) == kernel.inputs):
+    cdef int single = out is None and is_array(q, NPY_DOUBLE, 1)
+    if not ((single or is_array(q, NPY_DOUBLE, 2)) and size(q, 1 - single) == kernel.inputs):
         raise TypeError("q is not a table of doubles with one column per input")
     if not is_run(parameters, NPY_DOUBLE, 1, symcal_parameter_count):
         raise TypeError("parameters is not a contiguous vector of the right length")
 
     cdef symcal_batch batch
     batch.q, batch.parameters = <double *>data(q), <double *>data(parameters)
-    batch.poses, batch.pose_stride, batch.input_stride = size(q, 0), stride(q, 0), stride(q, 1)
-    batch.columns, batch.column_count = NULL, 0
+    batch.poses = 1 if single else size(q, 0)
+    batch.pose_stride, batch.input_stride = stride(q, 0), stride(q, 1 - single)
+    batch.columns, batch.column_count, batch.row_stride = NULL, 0, 0
     cdef ptrdiff_t i
     if columns is not None:
         if not is_run(columns, NPY_INTP, 1, len(columns)):
@@ -103,10 +126,10 @@ def evaluate(int index, q, parameters, columns, out):
                 raise IndexError("no such column")
 
     if out is None:
-        values = allocate(2, batch.poses, kernel.values, 1)
+        values = allocate(2, batch.poses, kernel.values, 1, single)
         jacobian = None
         if columns is not None:
-            jacobian = allocate(3, batch.poses, kernel.rows, batch.column_count)
+            jacobian = allocate(3, batch.poses, kernel.rows, batch.column_count, single)
     else:
         values, jacobian = out
         if not (
@@ -116,14 +139,21 @@ def evaluate(int index, q, parameters, columns, out):
             and is_writable(values) and is_writable(jacobian)
         ):
             raise TypeError("out does not fit")
-    batch.values, batch.value_stride = <double *>data(values), stride(values, 1)
+    batch.values, batch.value_stride = <double *>data(values), stride(values, 1 - single)
     if columns is not None:
         batch.jacobian = <double *>data(jacobian)
-        batch.row_stride, batch.column_stride = stride(jacobian, 1), stride(jacobian, 2)
+        batch.row_stride = stride(jacobian, 1 - single)
+        batch.column_stride = stride(jacobian, 2 - single)
 
-    cdef int status
-    with nogil:
-        status = symcal_run(index, &batch)
+    # The fit's own blocks are smaller than two shares, so these threads never meet those of BLAS.
+    cdef int status, threads = min(batch.poses // 8192, 64)
+    if threads > 1:
+        threads = min(threads, count_threads())
+    if batch.poses < 8:  # too brief to be worth handing over the GIL
+        status = symcal_run(index, &batch, 1)
+    else:
+        with nogil:
+            status = symcal_run(index, &batch, threads)
     if status < 0:
         raise MemoryError
     return values, jacobian, status == 1

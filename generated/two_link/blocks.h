@@ -4,44 +4,46 @@
 
 /* position: 2 inputs, 2 values, 12 non-zero derivatives in 2 rows; 20 operations a pose */
 TARGET static void ISA(block0)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives)
+                               ptrdiff_t at, int derivatives, double *probe)
 {
+    double *place;
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
-    const pair v3 = v_sincos(v2);
-    const vec v4 = h[1] * v3.cos;
-    const vec v5 = v_load(q + 1 * CHUNK);
-    const vec v6 = h[2] + v5;
-    const pair v7 = v_sincos(v6);
-    const vec v8 = v3.cos * v7.cos;
-    const vec v9 = v3.sin * v7.sin;
-    const vec v10 = v8 - v9;
-    const vec v11 = h[3] * v10;
-    const vec v12 = v4 + v11;
-    v_store(out[0] + at, v12);
-    const vec v13 = h[1] * v3.sin;
-    const vec v14 = v3.cos * v7.sin;
-    const vec v15 = v7.cos * v3.sin;
-    const vec v16 = v14 + v15;
-    const vec v17 = h[3] * v16;
-    const vec v18 = v13 + v17;
-    v_store(out[1] + at, v18);
+    const vec v3 = v_load(q + 1 * CHUNK);
+    const vec v4 = h[2] + v3;
+    vec angle0[] = {v2, v4}, sin0[2], cos0[2];
+    v_sincos(2, angle0, sin0, cos0);
+    const vec v5 = h[1] * cos0[0];
+    const vec v6 = cos0[0] * cos0[1];
+    const vec v7 = sin0[0] * sin0[1];
+    const vec v8 = v6 - v7;
+    const vec v9 = h[3] * v8;
+    const vec v10 = v5 + v9;
+    v_store(out[0] + at, v10);
+    const vec v11 = h[1] * sin0[0];
+    const vec v12 = cos0[0] * sin0[1];
+    const vec v13 = cos0[1] * sin0[0];
+    const vec v14 = v12 + v13;
+    const vec v15 = h[3] * v14;
+    const vec v16 = v11 + v15;
+    v_store(out[1] + at, v16);
+    v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v10 + 0 * v16);
     if (!derivatives)
         return;
-    const vec v19 = -v18;
-    v_store(out[2] + at, v19);
-    v_store(out[3] + at, v12);
-    const vec v20 = -v17;
-    v_store(out[4] + at, v20);
-    v_store(out[5] + at, v11);
-    v_store(out[6] + at, v3.cos);
-    v_store(out[7] + at, v3.sin);
+    const vec v17 = -v16;
+    v_store(out[2] + at, v17);
+    const vec v18 = -v15;
+    v_store(out[3] + at, v18);
+    v_store(out[4] + at, cos0[0]);
+    v_store(out[5] + at, v8);
+    v_store(out[6] + at, v17);
+    v_store(out[7] + at, v18);
     v_store(out[8] + at, v10);
-    v_store(out[9] + at, v16);
-    v_store(out[10] + at, v19);
-    v_store(out[11] + at, v12);
-    v_store(out[12] + at, v20);
-    v_store(out[13] + at, v11);
+    v_store(out[9] + at, v9);
+    v_store(out[10] + at, sin0[0]);
+    v_store(out[11] + at, v14);
+    v_store(out[12] + at, v10);
+    v_store(out[13] + at, v9);
 }
 
 static block_function *const ISA(blocks)[] = {

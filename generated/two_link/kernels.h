@@ -11,7 +11,7 @@ static void prepare0(const double *p, double *h)
 }
 
 static const int entries0[] = {
-    2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13,
+    2, 8, 3, 9, 4, 10, 5, 11, 6, 12, 7, 13,
 };
 
 const symcal_kernel symcal_kernels[] = {

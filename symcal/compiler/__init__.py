@@ -1,4 +1,4 @@
 """lower -> differentiate -> optimise -> emit -> build.
 
-Only `lower` and the closed forms import SymPy, and only `emit` imports Jinja.
+Only lowering and the closed forms import SymPy, and only `rendering` imports Jinja.
 """

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import logging
+import os
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,12 +19,19 @@ log = logging.getLogger("symcal")
 
 class Native:
     def __init__(self, module: ModuleType, description: Description, folder: Path) -> None:
-        self.backend: str = module.select(package.lane_limit())
+        self.backend: str = module.select(package.lane_limit(), _count_threads)
         self.evaluate = module.evaluate
         self._origin = description, folder
 
     def __reduce__(self) -> tuple[Any, ...]:
         return find_kernels, self._origin
+
+
+def _count_threads() -> int:
+    stated = os.environ.get("SYMCAL_THREADS", "")
+    if stated.isdecimal():
+        return min(int(stated), 64)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def find_kernels(description: Description, folder: Path | None = None) -> Kernels:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import os
 import shlex
@@ -9,13 +10,14 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-from concurrent.futures import ThreadPoolExecutor
+import threading
 from pathlib import Path
 
 import numpy as np
 
 from symcal.compiler import cache, package
 from symcal.compiler.flags import FLAGS
+from symcal.compiler.rendering import render
 from symcal.errors import JobError
 
 
@@ -31,33 +33,45 @@ def missing_tool() -> str | None:
     return None
 
 
+def start_binding() -> None:
+    """Begin to build the Cython layer in the background, while the model is still being lowered."""
+    if missing_tool() is None:
+        threading.Thread(target=_binding_or_nothing).start()
+
+
 def build_extension(folder: Path, portable: bool) -> None:
     """Build the kernels in `folder`, for any processor of this family or for this one alone."""
+    start_binding()
     kernels = folder / "driver.o"
     try:
-        with ThreadPoolExecutor(1) as pool:
-            binding = pool.submit(_binding, folder)
-            flags = [*FLAGS, *([] if portable else _native_flags())]
-            _compile([*flags, "-c", "driver.c", "-o", kernels.name], folder)
+        flags = [*FLAGS, *([] if portable else _native_flags())]
+        _compile([*flags, "-c", "driver.c", "-o", kernels.name], folder)
         link = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
-        objects = [kernels.name, str(binding.result())]
+        objects = [kernels.name, str(_binding())]
         _compile(["-shared", *link, *objects, "-lm", "-o", package.EXTENSION], folder)
     finally:
         kernels.unlink(missing_ok=True)
 
 
-def _binding(folder: Path) -> Path:
+def _binding() -> Path:
     """The compiled Cython layer. It is the same for every robot, so it is built once."""
 
     def build(draft: Path) -> None:
         for name in ("_kernels.pyx", "driver.h"):
-            shutil.copy(folder / name, draft)
+            (draft / name).write_text(render(name))
         _run([sys.executable, "-m", "cython", "_kernels.pyx"], draft)
         includes = [f"-I{sysconfig.get_path('include')}", f"-I{np.get_include()}"]
         _compile([*FLAGS, *includes, "-c", "_kernels.c"], draft)
         (draft / "_kernels.c").unlink()
 
     return cache.entry(cache.build_key("binding"), build) / "_kernels.o"
+
+
+def _binding_or_nothing() -> None:
+    with contextlib.suppress(
+        JobError, OSError
+    ):  # the build that needs it will fail alike, and say so
+        _binding()
 
 
 def _native_flags() -> list[str]:

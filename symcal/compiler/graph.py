@@ -120,6 +120,8 @@ class Graph:
             return self.apply(op, a.operands[0])
         if a.op == "neg" and op in ("sin", "reciprocal"):
             return -self.apply(op, a.operands[0])
+        if (op, a.op) in (("sin", "asin"), ("cos", "acos")):
+            return a.operands[0]
         if (op, a.op) in (("cos", "asin"), ("sin", "acos")):
             return self.apply("sqrt", (1 - a.operands[0]) * (1 + a.operands[0]))
         return None

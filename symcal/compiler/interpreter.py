@@ -48,6 +48,12 @@ class Interpreter:
         kernel, order = self._kernel(index, derivatives=columns is not None)
         if not (isinstance(q, np.ndarray) and q.dtype == float and q.shape[1:] == (kernel.inputs,)):
             raise TypeError("q is not a table of doubles with one column per input")
+        if not (
+            isinstance(parameters, np.ndarray)
+            and parameters.dtype == float
+            and parameters.shape == (len(self._description.parameters),)
+        ):
+            raise TypeError("parameters is not a vector of the right length")
         place = {} if columns is None else {int(column): i for i, column in enumerate(columns)}
         shapes = (len(q), len(kernel.values)), (len(q), kernel.rows, len(place))
         values, jacobian = out or (np.empty(shape, order="F") for shape in shapes)
@@ -62,7 +68,7 @@ class Interpreter:
             for (column, row), node in kernel.jacobian.items():
                 if column in place:
                     jacobian[block, row, place[column]] = results[node]
-        return values, jacobian, bool(np.isfinite(q).all() and np.isfinite(values).all())
+        return values, jacobian, all(np.isfinite(x).all() for x in (q, parameters, values))
 
     def _kernel(self, index: int, derivatives: bool) -> tuple[Kernel, list[Node]]:
         if (index, derivatives) not in self._kernels:

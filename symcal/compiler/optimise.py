@@ -53,3 +53,15 @@ def depth_first(roots: Sequence[Node], done: set[Node]) -> list[Node]:
             stack.append((node, True))
             stack.extend((operand, False) for operand in reversed(node.operands))
     return order
+
+
+def batch_angles(roots: Sequence[Node]) -> list[list[Node]]:
+    """The varying angles of all sines and cosines, in batches that wait only on earlier ones."""
+    depth: dict[Node, int] = {}
+    batches: dict[int, dict[Node, None]] = {}
+    for node in live(roots):
+        depth[node] = max((depth[x] for x in node.operands), default=0)
+        if node.varies and node.op in ("sin", "cos"):
+            batches.setdefault(depth[node], {})[node.operands[0]] = None
+            depth[node] += 1
+    return [list(batches[level]) for level in sorted(batches)]

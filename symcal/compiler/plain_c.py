@@ -6,10 +6,11 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 
-from symcal.compiler.emit import literal, print_scalar, render, summarise
+from symcal.compiler.emit import literal, print_scalar, summarise
 from symcal.compiler.graph import Graph, Node
 from symcal.compiler.kernels import Kernel, Program
 from symcal.compiler.optimise import unlink
+from symcal.compiler.rendering import render
 from symcal.runtime.calibration import Calibration
 from symcal.runtime.description import Description
 from symcal.runtime.terms import FADE, Term

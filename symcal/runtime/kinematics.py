@@ -20,12 +20,12 @@ class Kernels(Protocol):
     backend: str
 
     def evaluate(
-        self, index: int, q: Any, parameters: Floats, columns: Ints | None, out: Outputs | None, /
+        self, index: int, q: Any, parameters: Any, columns: Ints | None, out: Outputs | None, /
     ) -> tuple[Floats, Floats, bool]:
-        """Values, the Jacobian's `columns`, and whether inputs and values are all finite.
+        """Values, the Jacobian's `columns`, and whether all that went in and the values are finite.
 
         Columns count through the parameters and then the joints. Raises TypeError, having done
-        nothing, unless `q` is a table of doubles as wide as the kernel's inputs.
+        nothing, unless the arguments are arrays of doubles that fit the kernel.
         """
 
 
@@ -42,7 +42,7 @@ class Kinematics:
         self.joint_limits = _frozen([(joint.lower, joint.upper) for joint in description.joints])
         self.backend = kernels.backend
         self._description = description
-        self._kernels = kernels
+        self._kernels, self._evaluate = kernels, kernels.evaluate
         self._index = {kind: i for i, kind in enumerate(self.kinds)}
         self._all_parameters = np.arange(len(self.nominal))
 
@@ -83,7 +83,16 @@ class Kinematics:
         jacobian : ndarray, shape (n, rows, parameters)
             A quaternion has three rows: a small rotation in the instrument's frame.
         """
-        return self._checked(kind, q, parameters, self._all_parameters, out)
+        try:  # `_checked`, without a call that would be a tenth of the time for one pose
+            vector = self.nominal if parameters is None else parameters
+            values, jacobian, finite = self._evaluate(
+                self._index[kind], q, vector, self._all_parameters, out
+            )
+            if finite:
+                return values, jacobian
+        except (TypeError, KeyError):
+            pass
+        return self._converted(kind, q, self._vector(parameters), self._all_parameters, out)
 
     def joint_jacobian(self, kind: str, q: ArrayLike, parameters: Parameters = None) -> Floats:
         """The Jacobian by the joints, of shape (n, rows, joints)."""
@@ -96,32 +105,36 @@ class Kinematics:
         return np.asarray(np.all(finite, axis=0))
 
     def _checked(
-        self, kind: str, q: Any, parameters: Parameters, columns: Ints | None, out: Outputs | None
+        self, kind: str, q: Any, parameters: Any, columns: Ints | None, out: Outputs | None
     ) -> Outputs:
-        vector = self.nominal if parameters is None else self._vector(parameters)
-        try:  # the kernel checks faster than Python can
-            values, jacobian, finite = self._kernels.evaluate(
-                self._index[kind], q, vector, columns, out
-            )
+        vector = self.nominal if parameters is None else parameters
+        try:  # the kernel checks its arguments far faster than Python can
+            values, jacobian, finite = self._evaluate(self._index[kind], q, vector, columns, out)
+            if finite:
+                return values, jacobian
         except (TypeError, KeyError):
-            return self._converted(kind, q, vector, columns, out)
-        if not finite:
-            require_finite(q, self.joint_names, "q")
-            raise unreachable(self.name, np.flatnonzero(~np.isfinite(values).all(axis=1)))
-        return values, jacobian
+            pass
+        return self._converted(kind, q, self._vector(parameters), columns, out)
 
     def _converted(
         self, kind: str, given: ArrayLike, vector: Floats, columns: Ints | None, out: Outputs | None
     ) -> Outputs:
+        """For arguments that need converting, or a message."""
         self._measurement(kind)
         array = as_floats(given, "q")
         single = array.shape == (len(self.joint_names),)
-        q = np.require(array[None] if single else self._poses(array), requirements="A")
-        if out is not None:
-            if isinstance(given, np.ndarray) and given.dtype == float and q.shape == given.shape:
-                raise InputError("out must be an earlier result of this call, of the same shape")
-            out = (out[0][None], out[1][None]) if single else out
-        values, jacobian = self._checked(kind, q, vector, columns, out)
+        q = np.require(self._poses(array[None] if single else array), requirements="A")
+        try:
+            batched = (out[0][None], out[1][None]) if out and single else out
+            values, jacobian, finite = self._evaluate(
+                self._index[kind], q, vector, columns, batched
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                "out must be an earlier result of this call, of the same shape"
+            ) from None
+        if not finite:
+            raise unreachable(self.name, np.flatnonzero(~np.isfinite(values).all(axis=1)))
         return (
             (values[0], jacobian if columns is None else jacobian[0])
             if single
@@ -132,7 +145,7 @@ class Kinematics:
 
     def _run(self, kind: str, q: Floats, vector: Floats, columns: Ints | None = None) -> Outputs:
         """Evaluate checked arrays. A pose out of reach gives NaN."""
-        return self._kernels.evaluate(self._index[kind], q, vector, columns, None)[:2]
+        return self._evaluate(self._index[kind], q, vector, columns, None)[:2]
 
     @property
     def _joint_columns(self) -> Ints:
@@ -162,7 +175,7 @@ class Kinematics:
             vector = self.nominal.copy()
             vector[self._indices(parameters)] = as_floats(list(parameters.values()), "parameters")
         else:
-            vector = np.ascontiguousarray(as_floats(parameters, "parameters"))
+            vector = np.require(as_floats(parameters, "parameters"), requirements=["C", "A"])
         if vector.shape != self.nominal.shape:
             raise InputError(
                 f"parameters has shape {vector.shape}; expected {self.nominal.shape}, in the order "

@@ -2,9 +2,26 @@
 
 from __future__ import annotations
 
-from symcal.runtime import calibrate, kalman, outlook, planning, pruning, sampling, simulation
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.wording import Printable, overview
+
+if TYPE_CHECKING:
+    from symcal.runtime import calibrate as calibrating
+    from symcal.runtime import kalman, planning, pruning, sampling, simulation
+    from symcal.runtime import outlook as outlooks
+
+
+class _Job:
+    """A function of the runtime as a method. Importing them all would double the time to load."""
+
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = f"symcal.runtime.{module}", name
+
+    def __get__(self, robot: object, owner: type) -> Any:
+        return getattr(importlib.import_module(self._module), self._name).__get__(robot, owner)
 
 
 class Robot(Kinematics, Printable):
@@ -22,15 +39,26 @@ class Robot(Kinematics, Printable):
         "avx512", "avx2", "baseline" or "numpy".
     """
 
-    calibrate = calibrate.calibrate
-    prune = pruning.prune
-    plan = planning.plan
-    outlook = outlook.outlook
-    filter = kalman.start_filter
-    resume_filter = kalman.resume_filter
-    sample = sampling.sample
-    simulate = simulation.simulate
-    monte_carlo = simulation.monte_carlo
+    if TYPE_CHECKING:
+        calibrate = calibrating.calibrate
+        prune = pruning.prune
+        plan = planning.plan
+        outlook = outlooks.outlook
+        filter = kalman.start_filter
+        resume_filter = kalman.resume_filter
+        sample = sampling.sample
+        simulate = simulation.simulate
+        monte_carlo = simulation.monte_carlo
+    else:
+        calibrate = _Job("calibrate", "calibrate")
+        prune = _Job("pruning", "prune")
+        plan = _Job("planning", "plan")
+        outlook = _Job("outlook", "outlook")
+        filter = _Job("kalman", "start_filter")
+        resume_filter = _Job("kalman", "resume_filter")
+        sample = _Job("sampling", "sample")
+        simulate = _Job("simulation", "simulate")
+        monte_carlo = _Job("simulation", "monte_carlo")
 
     def __repr__(self) -> str:
         return (

@@ -1,0 +1,212 @@
+"""Each peer, made to give a case's values and its Jacobian by the parameters that matter to it.
+
+A peer returns a function that takes the poses, allocates what it needs, and returns the call to
+be timed. That call gives values (n, values) and a Jacobian (n, rows, columns).
+"""
+
+from __future__ import annotations
+
+import ctypes
+import subprocess
+import sysconfig
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from models import Case
+
+Peer = Callable[[np.ndarray], Callable[[], Any]]
+
+
+def _rows(case: Case, values: list[Any], slopes: list[list[Any]]) -> list[list[Any]]:
+    """For a pose, turn the nine rows of dR into the three of the small rotation dR R^T."""
+    if case.kind != "pose":
+        return slopes
+    return slopes[:3] + [
+        [
+            sum(slopes[3 + 3 * i + k][c] * values[3 + 3 * j + k] for k in range(3))
+            for c in range(len(case.columns))
+        ]
+        for i, j in ((2, 1), (0, 2), (1, 0))
+    ]
+
+
+def _compiled(case: Case, folder: Path, includes: str, call: str, flags: list[str]) -> Peer:
+    """Loop in C++ over poses, with `call` taking q and p to v and to j, column by column."""
+    joints, rows = len(case.robot.joint_names), len(case.robot._measurement(case.kind).rows)
+    count = 12 if case.kind == "pose" else rows
+    (folder / "loop.cpp").write_text(
+        f'{includes}\nextern "C" void run(long n, const double *__restrict q, const double '
+        "*__restrict p,\n"
+        "                    double *__restrict v, double *__restrict j) {\n"
+        f"  for (; n--; q += {joints}, v += {count}, j += {rows * len(case.columns)}) "
+        f"{{ {call} }}\n}}\n"
+    )
+    options = [
+        "-O3",
+        "-march=native",
+        "-fno-math-errno",
+        "-DNDEBUG",
+        "-std=c++17",
+        "-shared",
+        "-fPIC",
+    ]
+    subprocess.run(["g++", *options, *flags, "loop.cpp", "-o", "loop.so"], cwd=folder, check=True)
+    run = ctypes.CDLL(str(folder / "loop.so")).run
+
+    def prepare(q: np.ndarray) -> Callable[[], Any]:
+        values, jacobian = np.zeros((len(q), count)), np.zeros((len(q), len(case.columns), rows))
+        pointers = [ctypes.c_void_p(x.ctypes.data) for x in (q, case.parameters, values, jacobian)]
+        arguments, result = (ctypes.c_long(len(q)), *pointers), (values, jacobian.swapaxes(1, 2))
+        return lambda: (run(*arguments), result)[1]
+
+    return prepare
+
+
+def casadi(case: Case, folder: Path) -> Peer:
+    import casadi as ca
+
+    q, p = ca.SX.sym("q", len(case.robot.joint_names)), ca.SX.sym("p", len(case.parameters))
+    values = case.formula(ca, ca.vertsplit(q), ca.vertsplit(p))
+    slopes = ca.jacobian(ca.vertcat(*values), p[case.columns])
+    rows = _rows(case, values, [ca.horzsplit(row) for row in ca.vertsplit(slopes)])
+    outputs = [ca.vertcat(*values), ca.densify(ca.vertcat(*(ca.horzcat(*row) for row in rows)))]
+    generator = ca.CodeGenerator("peer.c")
+    generator.add(ca.Function("peer", [q, p], outputs, {"cse": True}))
+    generator.generate(f"{folder}/")
+    call = "const double *in[] = {q, p}; double *out[] = {v, j}; casadi_f0(in, out, 0, 0, 0);"
+    return _compiled(case, folder, '#include "peer.c"', call, [])
+
+
+def wrenfold(case: Case, folder: Path) -> Peer:
+    import wrenfold as wf
+    from wrenfold import sym
+    from wrenfold.type_annotations import Shape
+
+    def peer(q: Any, p: Any) -> list[Any]:
+        values = case.formula(sym, list(q), list(p))
+        slopes = sym.jacobian(values, [p[i] for i in case.columns]).to_list()
+        jacobian = sym.matrix(_rows(case, values, slopes))
+        shapes.extend([(len(values), 1), jacobian.shape])
+        return [wf.OutputArg(sym.vector(*values), "v"), wf.OutputArg(jacobian, "j")]
+
+    shapes = [(len(case.robot.joint_names), 1), (len(case.parameters), 1)]
+    peer.__annotations__ = {
+        x: Annotated[sym.MatrixExpr, Shape(*s)] for x, s in zip("qp", shapes, strict=True)
+    }
+    (folder / "peer.h").write_text(wf.generate_function(peer, wf.CppGenerator()))
+    pack = "wf::make_constant_value_pack"
+    spans = (
+        f"wf::make_span({x}, {pack}<{r}, {c}>(), {pack}<1, {r}>())"
+        for x, (r, c) in zip("qpvj", shapes, strict=True)
+    )
+    (header,) = Path(sysconfig.get_path("data"), "include").rglob("wrenfold/span.h")
+    includes = '#include <cmath>\n#include <cstdint>\n#include <wrenfold/span.h>\n#include "peer.h"'
+    return _compiled(
+        case, folder, includes, f"peer<double>({', '.join(spans)});", [f"-I{header.parent.parent}"]
+    )
+
+
+def symforce(case: Case, folder: Path) -> Peer:
+    import symforce
+
+    if not getattr(symforce, "_have_used_epsilon", False):
+        symforce.set_epsilon_to_zero()
+    import symforce.symbolic as sf
+    from symforce import codegen
+    from symforce.values import Values
+
+    q, p = (
+        sf.Matrix(n, 1).symbolic(x)
+        for x, n in (("q", len(case.robot.joint_names)), ("p", len(case.parameters)))
+    )
+    values = case.formula(sf, q.to_storage(), p.to_storage())
+    slopes = sf.Matrix(values).jacobian(sf.Matrix([p[i] for i in case.columns])).to_list()
+    outputs = Values(v=sf.Matrix(values), j=sf.Matrix(_rows(case, values, slopes)))
+    generator = codegen.Codegen(Values(q=q, p=p), outputs, codegen.CppConfig(), name="peer")
+    generator.generate_function(folder, skip_directory_nesting=True)
+    q_, p_, v_, j_ = (
+        f"Eigen::Matrix<double, {x.rows}, {x.cols}>" for x in (q, p, outputs["v"], outputs["j"])
+    )
+    call = f"sym::Peer<double>(*(const {q_} *)q, *(const {p_} *)p, ({v_} *)v, ({j_} *)j);"
+    return _compiled(
+        case,
+        folder,
+        '#include "peer.h"',
+        call,
+        ["-I/usr/include/eigen3", "-DEIGEN_MAX_STATIC_ALIGN_BYTES=0"],
+    )
+
+
+def jax(case: Case, folder: Path) -> Peer:
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def one(q: Any, free: Any) -> Any:
+        def values_of(x: Any) -> Any:
+            p = dict(zip(case.columns, x, strict=True))
+            values = jnp.stack(
+                case.formula(jnp, list(q), [p.get(i, 0.0) for i in range(len(case.parameters))])
+            )
+            return values, values
+
+        slopes, values = jax.jacrev(values_of, has_aux=True)(free)
+        if case.kind == "pose":
+            spin = jnp.einsum("ikc,jk->ijc", slopes[3:].reshape(3, 3, -1), values[3:].reshape(3, 3))
+            slopes = jnp.vstack([slopes[:3], spin[2, 1], spin[0, 2], spin[1, 0]])
+        return values, slopes
+
+    batched, free = jax.jit(jax.vmap(one, (0, None))), jnp.asarray(case.parameters[case.columns])
+
+    def prepare(q: np.ndarray) -> Callable[[], Any]:
+        poses = jnp.asarray(q)
+        return lambda: jax.block_until_ready(batched(poses, free))
+
+    return prepare
+
+
+def pinocchio(case: Case, folder: Path) -> Peer | None:
+    """With a joint for each parameter, the frame's Jacobian is the one wanted. Chains only."""
+    import pinocchio as pin
+
+    if case.steps is None:
+        return None
+    model, parent = pin.Model(), 0
+    for i, (turns, axis, _, _) in enumerate(case.steps):
+        joint = getattr(pin, f"JointModel{'R' if turns else 'P'}{'XYZ'[axis]}")()
+        parent = model.addJoint(parent, joint, pin.SE3.Identity(), f"p{i}")
+    frame = model.addFrame(pin.Frame("tool", parent, 0, pin.SE3.Identity(), pin.OP_FRAME))
+    data, driven = (
+        model.createData(),
+        [i for i, step in enumerate(case.steps) if step[3] is not None],
+    )
+    rows = 6 if case.kind == "pose" else 3
+
+    def prepare(q: np.ndarray) -> Callable[[], Any]:
+        whole = np.tile(case.parameters, (len(q), 1))
+        whole[:, driven] += q
+        values, jacobian = np.zeros((len(q), 3)), np.zeros((len(q), rows, len(case.steps)))
+
+        def run() -> Any:
+            for i, row in enumerate(whole):
+                jacobian[i] = pin.computeFrameJacobian(
+                    model, data, row, frame, pin.LOCAL_WORLD_ALIGNED
+                )[:rows]
+                values[i] = data.oMf[frame].translation
+            return values, jacobian
+
+        return run
+
+    return prepare
+
+
+PEERS = {
+    "CasADi": casadi,
+    "wrenfold": wrenfold,
+    "SymForce": symforce,
+    "JAX": jax,
+    "Pinocchio": pinocchio,
+}
