@@ -52,8 +52,14 @@ def _beside_figaroh() -> Iterator[Row]:
         seconds, their_misses = np.nan, misses.mean()
     np.testing.assert_allclose(their_misses, misses.mean(), rtol=0.01)
     yield "UR10 geometry, 2,218 rows: FIGAROH", f"{seconds:.1f} s"
-    for name, what in (("fit", "the fit"), ("judged", "with held-out errors, blind spots and diagnosis")):
-        yield f"the same by symcal, {what}", f"{1e3 * ours[name]:.0f} ms, {seconds / ours[name]:.0f} times as fast"
+    for name, what in (
+        ("fit", "the fit"),
+        ("judged", "with held-out errors, blind spots and diagnosis"),
+    ):
+        yield (
+            f"the same by symcal, {what}",
+            f"{1e3 * ours[name]:.0f} ms, {seconds / ours[name]:.0f} times as fast",
+        )
 
 
 def _figaroh(joints: tuple[str, ...], readings: symcal.Readings) -> tuple[float, float]:
@@ -61,14 +67,33 @@ def _figaroh(joints: tuple[str, ...], readings: symcal.Readings) -> tuple[float,
     import pinocchio as pin
     import yaml
     from figaroh.calibration.base_calibration import BaseCalibration
+    from figaroh.calibration.calibration_tools import calc_updated_fkm
+
+    class Plain(BaseCalibration):  # type: ignore[misc]
+        def cost_function(self, values: np.ndarray) -> np.ndarray:
+            """Several times faster than its default, which takes a logarithm in SE(3) per row."""
+            predicted = calc_updated_fkm(
+                self.model, self.data, values, self.q_measured, self.calib_config
+            )
+            return self.PEE_measured - predicted
 
     model = pin.buildModelFromUrdf(str(UR10))
     robot = SimpleNamespace(model=model, data=model.createData(), q0=pin.neutral(model))
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        warnings.catch_warnings(),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
         warnings.simplefilter("ignore")
         table, settings = Path(folder, "table.csv"), Path(folder, "settings.yaml")
         header = ",".join([*joints, "x1", "y1", "z1"])
-        np.savetxt(table, np.hstack([readings.q, readings.values]), delimiter=",", header=header, comments="")
+        np.savetxt(
+            table,
+            np.hstack([readings.q, readings.values]),
+            delimiter=",",
+            header=header,
+            comments="",
+        )
         task = {
             "enabled": True,
             "type": "kinematic_calibration",
@@ -79,7 +104,7 @@ def _figaroh(joints: tuple[str, ...], readings: symcal.Readings) -> tuple[float,
         }
         robot_entry = {"name": "ur10", "properties": {"joints": {"active_joints": list(joints)}}}
         settings.write_text(yaml.safe_dump({"robot": robot_entry, "tasks": {"calibration": task}}))
-        job, results = BaseCalibration(robot, str(settings)), []
+        job, results = Plain(robot, str(settings)), []
         job.calib_config |= {"known_baseframe": False, "known_tipframe": False}
         seconds = once(lambda: (job.initialize(), results.append(job.solve_optimisation()[0])))
         misses = (job.get_pose_from_measure(results[0].x) - job.PEE_measured).reshape(3, -1)
@@ -98,18 +123,30 @@ def _commands() -> Iterator[Row]:
         return f"{min(_process(*arguments, cache=cache) for _ in range(3)):.2f} s"
 
     seven = DATA / "urdf/lbr_iiwa_14_r820.urdf"
-    load = f"import symcal; r = symcal.load({str(seven)!r}, tip='tool0'); r.linearize('pose', [0.0] * 7)"
+    load = (
+        f"import symcal; r = symcal.load({str(seven)!r}, tip='tool0'); r.linearize('pose', "
+        "[0.0] * 7)"
+    )
     with tempfile.TemporaryDirectory() as folder:
         options = ["--tip", "tool0", "--columns", COLUMNS, "--length-unit", "mm", "-o", folder]
-        yield "`symcal calibrate` on all 2,773 rows: auto, exports, report", least("-m", "symcal", "calibrate", UR10, POSES, *options)
+        yield (
+            "`symcal calibrate` on all 2,773 rows: auto, exports, report",
+            least("-m", "symcal", "calibrate", UR10, POSES, *options),
+        )
         cold = min(_process("-c", load, cache=f"{folder}/{i}") for i in range(3))
         yield "seven-axis URDF to loaded kernels, empty cache", f"{cold:.1f} s"
         yield "the same, cached", least("-c", load, cache=f"{folder}/0")
     yield "of which Python and `import numpy`", least("-c", "import numpy")
     yield "`symcal --help`", least("-m", "symcal", "--help")
     yield "`symcal demo`", least("-m", "symcal", "demo")
-    yield "`symcal inspect`, MedRUE's wrench", least("-m", "symcal", "inspect", "medrue", "--kind", "wrench")
-    yield "`symcal inspect`, the UR10's position", least("-m", "symcal", "inspect", UR10, "--tip", "tool0")
+    yield (
+        "`symcal inspect`, MedRUE's wrench",
+        least("-m", "symcal", "inspect", "medrue", "--kind", "wrench"),
+    )
+    yield (
+        "`symcal inspect`, the UR10's position",
+        least("-m", "symcal", "inspect", UR10, "--tip", "tool0"),
+    )
 
 
 def _long_chain() -> Iterator[Row]:
@@ -145,7 +182,10 @@ def _large_fits() -> Iterator[Row]:
             with warnings.catch_warnings(action="ignore"):
                 robot.calibrate(readings, errors="geometric")
 
-        yield f"geometric fit of {n:,} poses", f"{min(once(fit), once(fit)):.2f} s, {_peak(fit):.0f} MB beyond the data"
+        yield (
+            f"geometric fit of {n:,} poses",
+            f"{min(once(fit), once(fit)):.2f} s, {_peak(fit):.0f} MB beyond the data",
+        )
 
 
 def _planning() -> Iterator[Row]:
@@ -163,9 +203,16 @@ def _filtering(updates: int = 1_000_000) -> Iterator[Row]:
     robot = symcal.load(ROOT / "examples/arm.urdf")
     readings = robot.simulate("position", updates).readings
     live = robot.filter("position", sigma=readings.sigma)
-    seconds = once(lambda: [live.update(q, xyz).status for q, xyz in zip(readings.q, readings.values, strict=True)])
+    seconds = once(
+        lambda: [
+            live.update(q, xyz).status for q, xyz in zip(readings.q, readings.values, strict=True)
+        ]
+    )
     free = np.flatnonzero(np.diag(live.covariance))
     covariance = live.covariance[np.ix_(free, free)]
     np.testing.assert_array_equal(covariance, covariance.T)
     np.linalg.cholesky(covariance)
-    yield f"filter update of a six-axis arm, mean of {updates:,}", f"{1e6 * seconds / updates:.0f} µs; the covariance ends symmetric and positive"
+    yield (
+        f"filter update of a six-axis arm, mean of {updates:,}",
+        f"{1e6 * seconds / updates:.0f} µs; the covariance ends symmetric and positive",
+    )

@@ -107,11 +107,11 @@ class Grid:
         raise InputError(f"{self.source}, line {line}, {column}: {cell.strip()[:40]!r} {problem}")
 
     def _rows(self, needed: int) -> Iterator[Record]:
-        width = len(self.columns)
+        width, header = len(self.columns), _stripped(self._header)
         for line, cells in self._filled():
             if line < self._first or _is_comment(cells):
                 continue
-            if self.has_header and _stripped(cells) == _stripped(self._header):
+            if self.has_header and cells[0] == self._header[0] and _stripped(cells) == header:
                 continue  # files that were joined repeat their header
             short = len(cells) < (width if self._spaced else needed)
             if short or (len(cells) > width and any(cell.strip() for cell in cells[width:])):
@@ -171,7 +171,7 @@ class Grid:
                 f"{self.source}: a line is past the limit of {MAX_LINE:,} characters; "
                 "is it a table with one row per line?"
             )
-        head = "\n".join([x for x in lines if x.strip() and not _COMMENT.match(x)][:60])
+        head = "\n".join([x for x in lines if x.strip() and not _COMMENT.match(x)][:60])[:MAX_LINE]
 
         def coverage(delimiter: str) -> int:
             try:

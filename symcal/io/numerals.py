@@ -16,6 +16,7 @@ _FORMS = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+_COMMON = re.compile(r"-?\d+[.,]?\d*", re.ASCII)
 _PI = re.compile(r"([+-]?)\s*(\d*\.?\d*)\s*\*?\s*(?:pi|π)\s*(?:/\s*([1-9]\d{0,5}))?", re.IGNORECASE)
 
 
@@ -45,9 +46,11 @@ def readings_of(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(cell.strip(" -")) and bool(readings_of(cell))
+    if not cell.strip(" -") or len(cell) > 400:
+        return False
+    return bool(_COMMON.fullmatch(cell) or readings_of(cell))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell proves: 0,5 proves the comma, but 1,500 proves nothing."""
-    return {next(iter(found)) for cell in cells if len(found := readings_of(cell)) == 1}
+    return {next(iter(found)) for cell in set(cells) if len(found := readings_of(cell)) == 1}

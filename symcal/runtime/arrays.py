@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ Mask = NDArray[np.bool_]
 
 def as_floats(given: Any, what: str) -> Floats:
     try:
-        if np.iscomplexobj(given):
+        array = np.asarray(given)
+        if array.dtype.kind == "c":
             raise TypeError
-        return np.asarray(given, dtype=np.float64)
+        return array.astype(np.float64, copy=False)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be an array of real numbers") from None
 
@@ -43,3 +45,10 @@ def require_finite(table: Floats, columns: tuple[str, ...], what: str) -> None:
             f"{what}: {columns[column]} is {table[row, column]} in row {row} (counting from 0); "
             "mend or drop that row"
         )
+
+
+def aligned(shape: tuple[int, ...]) -> Floats:
+    """An empty array that starts on a cache line, so that no vector store straddles two."""
+    memory = np.empty(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + len(memory) - 8].reshape(shape)

@@ -18,7 +18,7 @@ from symcal.runtime.linalg import ROUNDING, inverse
 # candidate of about 5,000.
 CONVINCING = 5.0
 _FACTORS = 10 ** np.linspace(-3, 11, 113)
-_SWEEPS = 6
+_SWEEPS = 4
 
 
 @dataclass
@@ -92,7 +92,7 @@ class Evidence:
         worth = float(evidence[best] - evidence[1])
         if best == 0 and group.variance != group.default:
             return group.default, gain, max(worth, 1e-3)
-        return float(variances[best, 0]), gain, worth if worth > 0.5 else 0.0
+        return float(variances[best, 0]), gain, worth if worth > 1 else 0.0
 
     def _set(self, group: Group, variance: float) -> None:
         diagonal = group.columns, group.columns

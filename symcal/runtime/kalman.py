@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -169,6 +170,15 @@ def _with_sigmas(state: _State, old: float, new: float) -> _State:
     return replace(state, sigma=changed(state.sigma), readings=readings)
 
 
+def _row(given: ArrayLike | None, names: tuple[str, ...], what: str) -> Floats:
+    row = np.array(as_floats(given, what), ndmin=1)  # a copy: callers reuse their buffers
+    if row.shape != (len(names),):
+        raise InputError(
+            f"{what} has shape {row.shape}; expected one value each for {', '.join(names)}"
+        )
+    return row
+
+
 class Filter:
     """Made by `robot.filter` or `robot.resume_filter`. It runs in constant memory."""
 
@@ -210,10 +220,10 @@ class Filter:
         state, reading = self._state, self._reading(q, values, sigma)
         if reading is None:
             return Innovation("dropout")
-        low, latest, high = state.joint_range
-        low[:] = np.minimum(low, reading.q) if state.count else reading.q
-        high[:] = np.maximum(high, reading.q) if state.count else reading.q
-        latest[:] = reading.q
+        span = state.joint_range
+        span[1 if state.count else slice(None)] = reading.q
+        np.minimum(span[0], reading.q, out=span[0])
+        np.maximum(span[2], reading.q, out=span[2])
         state.count += 1
         if not state.started:
             self._waiting.append(reading)
@@ -281,32 +291,21 @@ class Filter:
 
     def _reading(self, q: ArrayLike, values: ArrayLike | None, sigma: object) -> Reading | None:
         measurement = self._measurement
-        joints = np.array(as_floats(q, "q"), ndmin=1)
-        unread = values is None and measurement.contact
-        read = (
-            np.zeros(len(measurement.columns))
-            if unread
-            else np.array(as_floats(values, "values"), ndmin=1)
+        if values is None and measurement.contact:
+            values = np.zeros(len(measurement.columns))
+        joints, read = (
+            _row(q, self.robot.joint_names, "q"),
+            _row(values, measurement.columns, "values"),
         )
-        for array, names, what in (
-            (joints, self.robot.joint_names, "q"),
-            (read, measurement.columns, "values"),
-        ):
-            if array.shape != (len(names),):
-                raise InputError(
-                    f"{what} has shape {array.shape}; expected one value for each of "
-                    f"{', '.join(names)}"
-                )
-        if is_dropout(measurement, joints, read):
-            return None
-        if measurement.ends_in_quaternion and not np.isfinite(read[-4:].sum()):
-            read[-4:] = np.nan
-        return reading_of(
-            0,
-            joints,
-            read,
-            self._state.sigma if sigma is None else noise.instrument_sigma(measurement, sigma),
-        )
+        if not (
+            read[0] and math.isfinite(read.dot(read) + joints.dot(joints))
+        ):  # else all is plainly well
+            if is_dropout(measurement, joints, read):
+                return None
+            if measurement.ends_in_quaternion and np.isnan(read[-4:]).any():
+                read[-4:] = np.nan
+        stated = self._state.sigma if sigma is None else noise.instrument_sigma(measurement, sigma)
+        return reading_of(0, joints, read, stated)
 
     def _follow(self, centre: Floats, estimate: SquareRoot) -> None:
         robot, state = self.robot, self._state

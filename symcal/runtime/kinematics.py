@@ -143,9 +143,16 @@ class Kinematics:
 
     # What follows serves the other modules of the runtime.
 
-    def _run(self, kind: str, q: Floats, vector: Floats, columns: Ints | None = None) -> Outputs:
+    def _run(
+        self,
+        kind: str,
+        q: Floats,
+        vector: Floats,
+        columns: Ints | None = None,
+        out: Outputs | None = None,
+    ) -> Outputs:
         """Evaluate checked arrays. A pose out of reach gives NaN."""
-        return self._evaluate(self._index[kind], q, vector, columns, None)[:2]
+        return self._evaluate(self._index[kind], q, vector, columns, out)[:2]
 
     @property
     def _joint_columns(self) -> Ints:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from symcal.runtime import noise
-from symcal.runtime.arrays import Floats, Ints, Mask
+from symcal.runtime.arrays import Floats, Ints, Mask, aligned
 from symcal.runtime.description import Measurement, Parameter
 from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.layout import Layout, Spacing, View
 from symcal.runtime.readings import Readings
 from symcal.runtime.terms import Term, bases, runs_by_joint, true_joints
 
-BLOCK = 1024  # poses whose Jacobian exists at once
+# The poses whose Jacobian exists at once. An odd number of cache lines keeps its columns apart
+# in the cache, and terms have more overhead to spread.
+_BLOCK, _BLOCK_WITH_TERMS = 8 * 65, 8 * 385
+_MOST_KEPT = 5_000_000  # values of basis functions
 SPACING_SIGMA = 1e-5
 _SAME_POSE = 0.0047  # m or rad; no round number, so that round joint values lie inside a cell
 
@@ -31,6 +34,7 @@ class Series:
     views: tuple[View, ...]
     view_of: Ints
     sigma: Floats | None  # if known
+    _kept: dict[tuple[Term, ...], Floats] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.view_of)
@@ -44,6 +48,15 @@ class Series:
         for view, start, stop in zip(self.views, ends, ends[1:], strict=False):
             for first in range(start, stop, most or len(self) or 1):
                 yield view, slice(first, min(first + (most or stop), stop))
+
+    def bases(self, robot: Kinematics, terms: tuple[Term, ...], rows: slice) -> Floats:
+        """A fit asks for the same ones again and again, so the latest are kept if they are few."""
+        if len(self) * sum(term.size for term in terms) > _MOST_KEPT:
+            return bases(robot, terms, self.readings[rows])
+        if terms not in self._kept:
+            self._kept.clear()
+            self._kept[terms] = bases(robot, terms, self.readings)
+        return self._kept[terms][:, rows]
 
     def posed(self, views: Sequence[tuple[int, Floats]]) -> Series:
         """The same instrument at other poses, given for each view by its index. Nothing is read."""
@@ -73,7 +86,7 @@ class Series:
 class _Block(NamedTuple):
     """`matrix` is laid out as (column, Jacobian row, pose), and whitened.
 
-    Its columns are the free values at `places`, a spare one, and with joint terms, the joints.
+    Its columns are a spare one, the free values at `places`, and with joint terms, the joints.
     """
 
     rows: slice
@@ -166,7 +179,7 @@ class Problem:
     def residuals(self, series: Series, values: Floats, terms: Sequence[Term]) -> Floats:
         """Measured minus predicted, zero where missing, and NaN where out of reach."""
         residuals = np.empty(series.missing.shape, order="F")
-        for view, rows in series.by_view(8 * BLOCK):
+        for view, rows in series.by_view(8192):
             q, _ = self._joints(series, rows, values, terms)
             predicted, _ = self.robot._run(view.kind, q, values.take(view.slots))
             measured = series.readings.values[rows]
@@ -196,7 +209,7 @@ class Problem:
         whole = np.zeros((*series.missing.shape, len(free)))
         weights = np.broadcast_to(weights, (len(series), *weights.shape[1:]))
         for block in self._blocks(series, values, terms, free, weights):
-            whole[block.rows, :, block.places] = block.matrix[: len(block.places)].T
+            whole[block.rows, :, block.places] = block.matrix[1 : 1 + len(block.places)].T
             for joint, run in runs_by_joint(terms):
                 chained = block.matrix[len(block.places) + 1 + joint] * block.basis[run, None]
                 whole[block.rows, :, len(free) - len(block.basis) :][..., run] = chained.T
@@ -215,13 +228,14 @@ class Problem:
         groups = noise.unit_groups(series.measurement)
         grams = np.zeros((len(groups), len(free) + 1, len(free) + 1))
         for block in self._blocks(series, values, terms, free, weights):
-            index = np.append(block.places, len(free))
-            block.matrix[len(index) - 1] = white[block.rows].T
+            index = np.concatenate([[len(free)], block.places])
+            block.matrix[0] = white[block.rows].T
             for gram, group in zip(grams, groups, strict=True):
-                own, slopes = np.split(block.matrix[:, group], [len(index)])
+                own, slopes = block.matrix[: len(index), group], block.matrix[len(index) :, group]
                 flat = own.reshape(len(index), -1)
-                gram[np.ix_(index, index)] += flat @ flat.T
-                _add_terms(gram, index, own, slopes, block.basis, terms)
+                gram[index[:, None], index] += flat @ flat.T
+                if terms:
+                    _add_terms(gram, index, own, slopes, block.basis, terms)
         if self.growth is not None and self._is_guarded(series):
             change = np.eye(len(free) + 1) / self._size(values)
             change[-1] = [*np.pad(self.growth, (0, len(values) - len(self.growth)))[free], 1]
@@ -246,14 +260,15 @@ class Problem:
         place[free] = np.arange(len(free))
         own = np.array(series.measurement.parameters, np.intp)
         joints = self.robot._joint_columns[: len(self.robot.joint_names) * bool(terms)]
-        for view, rows in series.by_view(BLOCK):
+        for view, rows in series.by_view(_BLOCK_WITH_TERMS if terms else _BLOCK):
             slots = np.array(view.slots, np.intp)
             wanted = own[place[slots[own]] >= 0]
+            columns = np.concatenate([wanted, joints])
             q, basis = self._joints(series, rows, values, terms)
-            jacobian = self.robot._run(view.kind, q, values[slots], np.append(wanted, joints))[1]
-            matrix = np.empty((jacobian.shape[2] + 1, *jacobian.shape[1::-1]))
-            noise.whiten(weights[rows], jacobian[..., : len(wanted)], matrix[: len(wanted)].T)
-            noise.whiten(weights[rows], jacobian[..., len(wanted) :], matrix[len(wanted) + 1 :].T)
+            matrix = aligned((1 + len(columns), len(series.measurement.rows), len(q)))
+            out = np.empty((len(series.measurement.columns), len(q))).T, matrix[1:].T
+            self.robot._run(view.kind, q, values[slots], columns, out)
+            noise.whiten(weights[rows], out[1], out[1])
             yield _Block(rows, place[slots[wanted]], matrix, basis)
 
     def _joints(
@@ -262,7 +277,7 @@ class Problem:
         q = series.readings.q[rows]
         if not terms:
             return q, np.empty((0, len(q)))
-        basis = bases(self.robot, terms, series.readings[rows])
+        basis = series.bases(self.robot, tuple(terms), rows)
         return true_joints(terms, basis, q, values), basis
 
     def _is_guarded(self, series: Series) -> bool:

@@ -12,9 +12,9 @@ import numpy as np
 
 from symcal.errors import listing
 from symcal.runtime import candidates, noise
-from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.arrays import Floats
 from symcal.runtime.evidence import CONVINCING, Evidence, Group
-from symcal.runtime.linalg import ROUNDING
+from symcal.runtime.linalg import inverse_root
 from symcal.runtime.problem import Problem
 from symcal.runtime.solver import Fit, Gain, gradient_of, informed, normal_equations, total, weighed
 from symcal.runtime.terms import Term, bases
@@ -64,19 +64,22 @@ def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Fit
         fit = weighed(problem, fit, residuals)
         if not chosen:
             break
-    fit = replace(fit, gains=_gains(problem, geometric, fit, chosen, residuals))
+    fit = replace(fit, gains=_gains(problem, geometric, fit, chosen))
     return replace(fit, terms=_merged(fit.terms))
 
 
 def without_terms(problem: Problem, geometric: Fit) -> Fit:
     """`geometric`, marked as the outcome of a search for more."""
-    return replace(geometric, gains=_gains(problem, geometric, geometric, [], []))
+    return replace(geometric, gains=_gains(problem, geometric, geometric, []))
 
 
 def _round(
     problem: Problem, geometric: Fit, fit: Fit, trial: list[_Chosen], residuals: list[Floats]
 ) -> tuple[Fit, list[_Chosen]]:
-    """Linearise with all of `trial`, keep what the evidence supports, and take one step."""
+    """Linearise with all of `trial`, keep what the evidence supports, and take one step.
+
+    The information of the result is that of the residuals at the centre of the prior.
+    """
     wide = _with_terms(problem, fit, trial)
     grams = normal_equations(problem, wide, residuals)
     sigmas, gains, level = _weigh_priors(problem, geometric, wide, total(grams))
@@ -98,7 +101,9 @@ def _round(
     values = narrow.stepped(narrow.covariance @ gradient_of(narrow, precision))
     pieces = np.split(values[len(parameters) :], np.cumsum([each.term.size for each in chosen]))
     chosen = [replace(each, values=piece) for each, piece in zip(chosen, pieces, strict=False)]
-    return replace(narrow, values=values), chosen
+    return replace(
+        narrow, values=values, information=_about_centre(narrow.information, narrow)
+    ), chosen
 
 
 def _weigh_priors(
@@ -170,9 +175,12 @@ def _merged(sorted_terms: Sequence[Term]) -> tuple[Term, ...]:
 
 
 def _gains(
-    problem: Problem, geometric: Fit, fit: Fit, chosen: Sequence[_Chosen], residuals: list[Floats]
+    problem: Problem, geometric: Fit, fit: Fit, chosen: Sequence[_Chosen]
 ) -> tuple[Gain, ...]:
-    """Add the effects one at a time, the weightiest first, and see what each leaves."""
+    """Add the effects one at a time, the weightiest first, and see what each leaves.
+
+    `fit` is as `_round` leaves it.
+    """
     series = problem.series[0][fit.weightings[0].trust > 0.5]
     group = noise.unit_groups(series.measurement)[0]
 
@@ -184,28 +192,28 @@ def _gains(
     gains = [gain("geometry", 0.0, geometric.values, ())]
     if not chosen:
         return tuple(gains)
-    gram = _about_centre(total(normal_equations(problem, fit, residuals)), fit)
-    gram *= np.outer(np.append(fit.prior_sigma, 1), np.append(fit.prior_sigma, 1))
-
-    def with_only(columns: Ints) -> tuple[float, Floats]:
-        hessian = gram[np.ix_(columns, columns)] + np.diag(1 + ROUNDING * np.diag(gram)[columns])
-        scaled = np.linalg.solve(hessian, gram[columns, -1])
-        misfit = max(gram[-1, -1] - gram[columns, -1] @ scaled, 1e-9)
-        values = fit.centre.copy()
-        values[fit.free[columns]] += scaled * fit.prior_sigma[columns]
-        count = sum(r.size / w.redundancy for r, w in zip(residuals, fit.weightings, strict=True))
-        return -float(count * np.log(misfit) + np.linalg.slogdet(hessian)[1]) / 2, values
-
     weights: Counter[str] = Counter()
     for each in chosen:
         weights[each.term.effect] += round(each.gain)
-    effects = np.repeat([term.effect for term in fit.terms], [term.size for term in fit.terms])
-    columns = np.arange(len(geometric.free))
-    previous = with_only(columns)[0]
-    for effect, _ in weights.most_common():
-        columns = np.append(columns, len(geometric.free) + np.flatnonzero(effects == effect))
-        evidence, values = with_only(columns)
+    ranked = ["", *(effect for effect, _ in weights.most_common())]
+    ranks = [0] * len(geometric.free) + [
+        ranked.index(x.effect) for x in fit.terms for _ in range(x.size)
+    ]
+    order, ends = np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks))
+
+    # In that order, the leading corners of one triangular factor are the smaller models.
+    scale = fit.prior_sigma[order]
+    root = inverse_root(fit.information[np.ix_(order, order)] + np.diag(scale**-2))
+    explained = root @ fit.information[order, -1]
+    misfits = np.maximum(fit.information[-1, -1] - np.cumsum(explained**2), 1e-9)
+    count = sum(
+        s.missing.size / w.redundancy for s, w in zip(problem.series, fit.weightings, strict=True)
+    )
+    evidence = np.cumsum(np.log(root.diagonal() / scale)) - count / 2 * np.log(misfits)
+    for effect, (start, end) in zip(ranked[1:], pairwise(ends), strict=True):
+        values = fit.centre.copy()
+        values[fit.free[order]] += explained[:end] @ root[:end]
         joints = listing(sorted({term.joint + 1 for term in fit.terms if term.effect == effect}))
-        gains.append(gain(f"+ {effect} of joint {joints}", evidence - previous, values, fit.terms))
-        previous = evidence
+        gained = float(evidence[end - 1] - evidence[start - 1])
+        gains.append(gain(f"+ {effect} of joint {joints}", gained, values, fit.terms))
     return tuple(gains)

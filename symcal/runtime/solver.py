@@ -70,7 +70,7 @@ def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
     precision = fit.prior_sigma**-2.0 * prior
     residuals = problem.all_residuals(fit.values, fit.terms)
     require_reached(problem, residuals)
-    damping, previous = 0.0, np.inf
+    damping, previous, count = 0.0, np.inf, sum(each.size for each in residuals)
     for iteration in range(1, MAX_ITERATIONS + 1):
         fit = weighed(problem, fit, residuals, robust=prior)
         fit = informed(fit, normal_equations(problem, fit, residuals), precision)
@@ -78,17 +78,18 @@ def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
         cost = _cost(problem, fit, fit.values, residuals, precision)
         step = fit.covariance @ gradient
         # Where the stated noise is far too low, it must not make the tests far too strict.
-        misfit = max(cost / sum(r.size for r in residuals), 1)
+        misfit = max(cost / count, 1)
         length = float(gradient @ step) / misfit
-        short = length < _CONVERGED * len(step) and all(each.settled for each in fit.weightings)
-        last = short and (prior or length >= previous / 4)
+        settled = all(each.settled for each in fit.weightings)
+        short = settled and length < _CONVERGED * len(step)
 
         while True:
             if damping:
                 step = inverse(fit.information[:-1, :-1] + np.diag(precision), damping) @ gradient
             values = fit.stepped(step)
             trial = problem.all_residuals(values, fit.terms)
-            if _cost(problem, fit, values, trial, precision) <= cost + _CONVERGED * misfit:
+            gained = (cost - _cost(problem, fit, values, trial, precision)) / misfit
+            if gained >= -_CONVERGED:
                 break
             if short or (damping > 1e6 and length < 1):  # what is asked for is within the doubt
                 return replace(fit, iterations=iteration)
@@ -96,7 +97,9 @@ def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
                 raise _not_converged("no step lowers the residuals")
             damping = 10 * damping or 1e-12
         fit, residuals = replace(fit, values=values, iterations=iteration), trial
-        if last:
+        # A step too small to change the weights, which gains just what it should, is the last.
+        linear = settled and length < 1e-3 * count and abs(gained - length) < 0.01 + 1e-3 * length
+        if (short or linear) if prior else (short and length >= previous / 4):
             return fit
         damping, previous = damping / 10 * (damping > 2e-12), length
     raise _not_converged(f"it was still moving after {MAX_ITERATIONS} iterations")

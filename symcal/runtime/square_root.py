@@ -6,6 +6,7 @@ asymmetric or indefinite.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,28 +28,34 @@ class SquareRoot:
     def update(self, observe: Observation, gate: float = np.inf, inflation: float = 1.0) -> float:
         """Take in a reading, unless its normalised innovation squared, the result, passes `gate`.
 
-        The reading's noise variance is taken `inflation` times as large; the result ignores that.
+        The reading's noise variance is taken `inflation` times as large, and the result scaled back.
         """
-        state, shrink = self.state, inflation**-0.5
+        state, size = self.state, len(self.state)
         for iteration in range(_MOST_ITERATIONS):
             residual, jacobian = observe(state)
             if iteration:
-                residual = residual + jacobian @ (state - self.state)
-            spread = jacobian @ self.root
-            if not np.isfinite(np.vdot(spread, spread) + residual @ residual):
-                return np.inf
-            left, singular, right = np.linalg.svd(spread, full_matrices=False)
-            along, axes = residual @ left, self.root @ right.T
-            variance = 1 + (singular * shrink) ** 2
-            previous, state = state, self.state + axes @ (along * singular / (inflation * variance))
-            # Where the estimate is already surer than the reading, it moves too little to
-            # relinearise.
-            if singular[0] < 1 or np.abs(jacobian @ (state - previous)).max() < 1e-3:
+                residual = residual + jacobian.dot(state - self.state)
+            # Potter's update, a value at a time. The values still to come ride along as further
+            # rows of the root, with their innovations beside the state.
+            root = np.concatenate([self.root, jacobian.dot(self.root)])
+            mean = np.concatenate([self.state, -residual])
+            surprise = unsure = 0.0
+            for row in range(size, len(root)):
+                gain = root.dot(root[row])
+                variance, innovation = inflation + gain.item(row), -mean.item(row)
+                if not math.isfinite(variance + innovation):
+                    return math.inf
+                mean += gain * (innovation / variance)
+                gain /= variance + math.sqrt(inflation * variance)
+                root -= gain[:, None].dot(root[row, None])
+                surprise += inflation * innovation * innovation / variance
+                unsure += variance - inflation
+            previous, state = state, mean[:size]
+            # An estimate that is already surer than the reading moves too little to relinearise.
+            if unsure < 1 or np.abs(jacobian.dot(state - previous)).max() < 1e-3:
                 break
-        surprise = float(residual @ residual - along**2 @ (singular**2 / (1 + singular**2)))
         if surprise <= gate * inflation:
-            self.state = state
-            self.root = self.root - (axes * (1 - variance**-0.5)) @ right
+            self.state, self.root = state, root[:size]
         return surprise
 
     def widen(self, sigma: Floats) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from symcal.runtime import noise
-from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.arrays import Floats
 from symcal.runtime.layout import View
 from symcal.runtime.linalg import inverse
 from symcal.runtime.problem import Problem
@@ -54,6 +56,10 @@ class Reading:
     surprise: float = 0.0
     used: bool = False
 
+    @property
+    def count(self) -> int:
+        return len(self.sigma) - self.sigma.tolist().count(math.inf)
+
 
 class Tracker:
     """Estimates the `free` values of `fit`, whose prior is the first state."""
@@ -61,13 +67,15 @@ class Tracker:
     def __init__(self, problem: Problem, views: Sequence[View], fit: Fit) -> None:
         self.filter = SquareRoot(np.zeros(len(fit.free)), np.eye(len(fit.free)))
         self.recent: deque[Reading] = deque(maxlen=WINDOW)
-        self.fit, self.scale, self._problem = fit, fit.prior_sigma, problem
+        self.fit, self.scale = fit, fit.prior_sigma
         self._geometry = np.array([not fit.parameters[i].is_setup for i in fit.free])
-        self._channels = [self._channel(view) for view in views]
+        self._channels = [_Channel(problem, view, fit) for view in views]
 
     @property
     def values(self) -> Floats:
-        return self._at(self.filter.state)
+        values = self.fit.centre.copy()
+        values[self.fit.free] += self.filter.state * self.scale
+        return values
 
     @property
     def covariance(self) -> Floats:
@@ -75,29 +83,31 @@ class Tracker:
         return root @ root.T
 
     def take(self, reading: Reading) -> Innovation:
-        count = int(np.count_nonzero(reading.sigma < np.inf))
-        if not count:
+        if not reading.count:
             return Innovation("dropout")
-        self._use(reading, count)
+        self._use(reading)
         self.recent.append(reading)
-        if not (suspicious := self._suspicious(count)):
+        if not (suspicious := self._suspicious()):
             return Innovation("ok" if reading.used else "outlier", reading.surprise)
         surprise = reading.surprise
         if change := self._explain(suspicious):
             self._reopen(change[1], suspicious)
             return Innovation("changed", surprise, change[0])
         if not reading.used:  # the noise is simply larger than stated, and the estimate must go on
-            self._use(reading, count, max(float(np.median([x.surprise for x in suspicious])), 1))
+            self._use(reading, max(float(np.median([x.surprise for x in suspicious])), 1))
             reading.used = False
         return Innovation("diverging", surprise)
 
-    def _use(self, reading: Reading, count: int, inflation: float = 1.0) -> None:
+    def _use(self, reading: Reading, inflation: float = 1.0) -> None:
+        count = reading.count
         gate = _GATES[min(count, len(_GATES) - 1)]
         surprise = self.filter.update(self._observation(reading), gate, inflation)
         reading.surprise, reading.used = min(surprise / count, 1e300), surprise <= gate * inflation
 
-    def _suspicious(self, count: int) -> list[Reading]:
+    def _suspicious(self) -> list[Reading]:
         """The latest readings, if together they miss by more than chance allows."""
+        if self.recent[-1].surprise < 2:
+            return []
         recent = list(self.recent)
         if not recent[-1].used and sum(not x.used for x in recent[-6:]) >= 4:
             first = len(recent) - 1
@@ -105,7 +115,7 @@ class Tracker:
                 first -= 1
             return recent[first:]
         latest = [x for x in recent if x.used][-WINDOW // 2 :]
-        freedom = min(count * len(latest), len(_GATES) - 1)
+        freedom = min(sum(x.count for x in latest), len(_GATES) - 1)
         too_high = sum(x.surprise for x in latest) > len(latest) * max(
             _GATES[freedom] / (freedom or 1), 2
         )
@@ -117,7 +127,7 @@ class Tracker:
         residual, jacobian = (
             np.nan_to_num(np.concatenate(each)) for each in zip(*parts, strict=True)
         )
-        misfit, count = residual @ residual, sum(int((x.sigma < np.inf).sum()) for x in readings)
+        misfit, count = residual @ residual, sum(x.count for x in readings)
 
         def convincing(left: float, spent: int) -> bool:
             plausible = left / (count - spent) < max(2, 0.1 * misfit / count)
@@ -142,49 +152,47 @@ class Tracker:
         self.filter.widen(np.hypot(2 * change, self._geometry))
         self.recent.clear()
         for reading in readings:
-            self._use(reading, int(np.count_nonzero(reading.sigma < np.inf)))
-
-    def _at(self, state: Floats) -> Floats:
-        values = self.fit.centre.copy()
-        values[self.fit.free] += state * self.scale
-        return values
-
-    def _channel(self, view: View) -> tuple[View, Ints, Ints, Ints]:
-        """A view, its slots, its kernel's columns, and the places of those in the state."""
-        robot, slots = self._problem.robot, np.array(view.slots, np.intp)
-        own = np.flatnonzero(np.isin(slots, self.fit.free))
-        joints = robot._joint_columns[: 0 if self._problem.encoder_sigma is None else None]
-        return view, slots, np.append(own, joints), np.searchsorted(self.fit.free, slots[own])
+            self._use(reading)
 
     def _observation(self, reading: Reading) -> Observation:
-        problem = self._problem
-        view, slots, columns, places = self._channels[reading.view]
-        measurement = problem.robot._measurement(view.kind)
+        return functools.partial(self._channels[reading.view].observe, reading)
 
-        def observe(state: Floats) -> tuple[Floats, Floats]:
-            predicted, slopes = problem.robot._run(
-                view.kind, reading.q[None], self._at(state)[slots], columns
-            )
-            rows = np.zeros((1, len(reading.sigma), len(state) + 1))
-            rows[0][:, places] = slopes[0, :, : len(places)]
-            rows[..., -1] = noise.difference(measurement, reading.values[None], predicted)
-            if problem.growth is not None and measurement.contact:
-                rows[..., :-1] += rows[..., -1:] * problem.growth[self.fit.free]
-            spread = (
-                None
-                if problem.encoder_sigma is None
-                else slopes[..., len(places) :] * problem.encoder_sigma
-            )
-            white = noise.whiten(noise.whitener(reading.sigma, spread), rows)[0]
-            return white[:, -1], white[:, :-1] * self.scale
 
-        return observe
+class _Channel:
+    """How the readings of one view bear on the state."""
+
+    def __init__(self, problem: Problem, view: View, fit: Fit) -> None:
+        robot, slots = problem.robot, np.array(view.slots, np.intp)
+        own = np.flatnonzero(np.isin(slots, fit.free))
+        self._robot, self._measurement = robot, robot._measurement(view.kind)
+        self._encoders = problem.encoder_sigma
+        joints = robot._joint_columns[: 0 if self._encoders is None else None]
+        self._columns, self._own = np.append(own, joints), len(own)
+        # The robot's parameters are centre + lift @ state.
+        self._centre, self._lift = fit.centre[slots], (slots[:, None] == fit.free) * fit.prior_sigma
+        self._chain = self._lift[own]
+        growth = problem.growth if self._measurement.contact else None
+        self._growth = None if growth is None else growth[fit.free] * fit.prior_sigma
+
+    def observe(self, reading: Reading, state: Floats) -> tuple[Floats, Floats]:
+        measurement, parameters = self._measurement, self._centre + self._lift.dot(state)
+        predicted, slopes = self._robot._run(
+            measurement.name, reading.q[None], parameters, self._columns
+        )
+        residual = noise.difference(measurement, reading.values[None], predicted)[0]
+        jacobian = slopes[0, :, : self._own].dot(self._chain)
+        if self._growth is not None:
+            jacobian += np.outer(residual, self._growth)
+        if self._encoders is None:
+            return residual / reading.sigma, jacobian / reading.sigma[:, None]
+        (weights,) = noise.whitener(reading.sigma, slopes[..., self._own :] * self._encoders)
+        return weights @ residual, weights @ jacobian
 
 
 def reading_of(view: int, q: Floats, values: Floats, sigma: Floats) -> Reading:
     """NaN among `values` marks what was not measured."""
-    missing = np.isnan(values)
-    if missing.any():
+    if math.isnan(values.dot(values)):
+        missing = np.isnan(values)
         sigma, values = (
             np.where(missing[: len(sigma)], np.inf, sigma),
             np.where(missing, 0.0, values),
