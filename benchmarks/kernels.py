@@ -15,7 +15,7 @@ from peers import PEERS, Peer
 from timing import best_times, markdown, one_core
 
 BATCHES = (1, 1_000, 40_000, 1_000_000)
-_SLOW = {"JAX": 40_000, "Pinocchio": 40_000}  # beyond this they only take longer, or more memory
+_SLOW = {"JAX": 1_000, "Pinocchio": 40_000}  # beyond this they only take longer
 
 
 def run(batches: tuple[int, ...] = BATCHES) -> Iterator[str]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,9 @@ from symcal.compiler import cache, package
 from symcal.compiler.backends import find_kernels
 from symcal.errors import InputError, SymcalError, listing, unknown
 from symcal.files import MEGABYTE, StrPath, read_bytes, resource
-from symcal.runtime.description import Description
+from symcal.runtime.chain import Chain
+from symcal.runtime.description import Description, Joint
+from symcal.runtime.dh import DHTable
 from symcal.runtime.robot import Robot
 
 if TYPE_CHECKING:
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     Source = StrPath | Model | Robot
 
 MAX_MODEL = 20 * MEGABYTE
+Parsed = DHTable | tuple[str, list[Joint], Chain]
 
 
 def load(
@@ -72,7 +76,7 @@ def describe(
     if isinstance(model, Robot):
         return model._description, None
     if not isinstance(model, str | os.PathLike):
-        return _lowered(lambda: model), None
+        return _lowered(model), None
     path = resource("generated") / str(model) if model in robots.NAMES else Path(model)
     if (path / package.DESCRIPTION).is_file():
         return package.read_description(path / package.DESCRIPTION), path.absolute()
@@ -82,7 +86,7 @@ def describe(
         )
     content = read_bytes(path, MAX_MODEL)
     if path.suffix.lower() == ".py":
-        return _lowered(lambda: _run_model_file(path)), None
+        return _lowered(_run_model_file(path)), None
 
     if path.suffix.lower() == ".xacro":
         from symcal.io.xacro import expand
@@ -90,11 +94,12 @@ def describe(
         content = expand(content, str(path))
 
     def make(draft: Path) -> None:
+        parsed = _parse(path, content, tip, dh_options)  # first, so that a bad file fails at once
         if building:
             from symcal.compiler.build import start_binding
 
             start_binding()
-        description = _lowered(lambda: _read_model(path, content, tip, dh_options))
+        description = _lowered(_declare(path, parsed))
         (draft / package.DESCRIPTION).write_text(package.serialise(description))
 
     key = cache.source_key(
@@ -109,38 +114,45 @@ def describe(
         return package.read_description(cache.entry(key, make) / package.DESCRIPTION), None
 
 
-def _lowered(declare: Callable[[], object]) -> Description:
-    try:
-        from symcal.compiler.describe import describe
-        from symcal.model import Model
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"compiling a model needs {error.name}: install it, or import a compiled package"
-        ) from None
-    model = declare()
+def _require_sympy() -> None:
+    if importlib.util.find_spec("sympy") is None:
+        raise InputError("compiling a model needs SymPy: install it, or import a compiled package")
+
+
+def _lowered(model: object) -> Description:
+    _require_sympy()
+    from symcal.compiler.describe import describe
+    from symcal.model import Model
+
     if not isinstance(model, Model):
         raise InputError(f"expected a robot's name, a file or a Model, not {type(model).__name__}")
     return describe(model)
 
 
-def _read_model(
-    path: Path, content: bytes, tip: str | None, dh_options: Sequence[str | None]
-) -> Model:
+def _parse(path: Path, content: bytes, tip: str | None, dh_options: Sequence[str | None]) -> Parsed:
     from symcal.io import dh, text, ur_yaml, urdf
-    from symcal.model.dh import DHModel
-    from symcal.model.serial import from_chain
 
     suffix = path.suffix.lower()
     if suffix in (".yaml", ".yml"):
-        return from_chain(*ur_yaml.read_ur_yaml(content, str(path)))
+        return ur_yaml.read_ur_yaml(content, str(path))
     if suffix == ".urdf" or text.decode(content[:4096]).lstrip().startswith("<"):
-        return from_chain(*urdf.read_urdf(content, str(path), tip))
-    table = dh.read_dh(content, str(path), *dh_options)
-    return DHModel(path.stem, table.links, table.convention)
+        return urdf.read_urdf(content, str(path), tip)
+    return dh.read_dh(content, str(path), *dh_options)
+
+
+def _declare(path: Path, parsed: Parsed) -> Model:
+    _require_sympy()
+    from symcal.model.dh import DHModel
+    from symcal.model.serial import from_chain
+
+    if isinstance(parsed, DHTable):
+        return DHModel(path.stem, parsed.links, parsed.convention)
+    return from_chain(*parsed)
 
 
 def _run_model_file(path: Path) -> Model:
     """The `model` that a Python file defines, or its only Model."""
+    _require_sympy()
     from symcal.model import Model
 
     sys.path.insert(0, folder := str(path.absolute().parent))  # as when it is run as a script

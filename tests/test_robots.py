@@ -88,10 +88,19 @@ def test_operation_counts_are_pinned():
         name: {x.name: x.operations for x in Program(symcal.load(name)._description).kernels()}
         for name in ("medrue", "ur5", "one_link")
     }
-    assert counts == COUNTS
-
-
-COUNTS = {}
+    assert counts == {
+        "medrue": {"position": 1128, "pose": 1976, "wrench": 1932, "pool": 105, "target": 105},
+        "ur5": {
+            "position": 510,
+            "pose": 680,
+            "distance": 573,
+            "point": 437,
+            "plane": 568,
+            "wrench": 1066,
+            "loads": 164,
+        },
+        "one_link": {"position": 6},
+    }
 
 
 def test_shipped_kernels_agree_in_every_instruction_set(monkeypatch):

@@ -168,7 +168,7 @@ def test_optional_columns(read):
 
 def test_no_row_is_lost(read):
     rows = TABLE.astype(object)
-    rows[0, 3:], rows[5, 6:] = "", "N/A"
+    rows[0, 3:], rows[5, 6:], rows[7, 0] = "", "N/A", "#DIV/0!"
     readings = read(text(table=rows))
     assert readings.lines.tolist() == list(range(2, 14))
     assert np.isnan(readings.values[[0, 5]]).all()

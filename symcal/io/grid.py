@@ -22,7 +22,7 @@ MAX_SIZE = 400 * MEGABYTE
 MAX_ROWS, MAX_COLUMNS, MAX_LINE = 2_000_000, 2_000, 100_000
 _SAMPLE = 200  # rows from which the layout is judged
 _BLOCK = 20_000
-_COMMENT = re.compile(r"\s*(?:#(?!N/A)|//|%)+\s*")
+_COMMENT = re.compile(rf"\s*(?!{numerals.SPREADSHEET_ERROR})(?:#|//|%)+\s*")
 _WORD = re.compile(r'"[^"]*"|[^\s"]+(?: [\[(][^\])]*[\])])?')
 
 Record = tuple[int, list[str]]  # the line, and its cells

@@ -6,7 +6,8 @@ import math
 import re
 from collections.abc import Iterable
 
-_MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"}
+_MISSING = {"", "-", "--", "nan", "-nan", "na", "n/a", "null", "none"}
+SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z]+(?:/0)?[!?])"
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})  # noqa: RUF001
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{0} ']\d{{3}})+"
 _FORMS = {
@@ -27,7 +28,7 @@ def _trimmed(cell: str) -> str:
 def readings_of(cell: str) -> dict[str, float]:
     """The value of `cell` under each decimal mark that it allows. NaN stands for no value."""
     text = _trimmed(cell)
-    if text.casefold() in _MISSING:
+    if text.casefold() in _MISSING or re.fullmatch(SPREADSHEET_ERROR, text):
         return dict.fromkeys(_FORMS, math.nan)
     if len(text) > 400:
         return {}

@@ -32,6 +32,7 @@ def write_results(
         while path.resolve() in inputs:
             path = path.with_suffix(f".new{path.suffix}")
         places[path] = content
+    stale = stale if (folder / "calibration.json").exists() else []
     write_files(places)
     for path in (folder / name for name in stale):  # an earlier run's would pass for this one's
         if path.is_file() and path.resolve() not in inputs:

@@ -79,7 +79,7 @@ def calibrate(
     if not readings:
         raise InputError("give at least one table of readings")
     tables = [checked(robot, each) for each in readings]
-    dropouts = [report_dropouts(each) for each in tables]
+    dropouts = [report_dropouts(each, robot._measurement(each.kind).columns) for each in tables]
     encoders = noise.encoder_sigma_of(robot, encoder_sigma, encoder_resolution)
     problem = Problem.of(robot, tables, spacing, encoders)
     named = None if free is None else candidates(robot, tables[0].kind, free)

@@ -90,22 +90,20 @@ def diagnose(problem: Problem, start: Fit, fit: Fit) -> tuple[list[str], bool]:
             f"the fit misses by {misfit:.3g} times the usual noise{far}: check the model and its "
             "tip, the units, and that each row pairs joints with their own measurement"
         )
-    if _misfit(problem, problem.all_residuals(start.values, ())) < 0.1:
+    unstated = replace(problem, series=tuple(replace(s, sigma=None) for s in problem.series))
+    if _misfit(unstated, problem.all_residuals(start.values, ())) < 0.1:
         notes.append("the nominal robot already matches to microns: are these commanded poses?")
     return notes + list(_ranges(problem)), poor
 
 
 def _misfit(problem: Problem, residuals: list[Floats]) -> float:
-    """The median size of the residuals of the worst table, in units of the typical noise."""
-    return max(
-        float(
-            np.median(
-                np.sqrt(np.mean(np.square(np.nan_to_num(r, nan=1e9) / s.measurement.noise), axis=1))
-            )
-        )
-        for s, r in zip(problem.series, residuals, strict=True)
-        if len(s)
-    )
+    """The worst table's median residual, in units of the typical noise or a larger stated one."""
+    sizes = [0.0]
+    for series, residual in zip(problem.series, residuals, strict=True):
+        usual = np.maximum(series.measurement.noise, 0 if series.sigma is None else series.sigma)
+        squares = np.square(np.nan_to_num(residual, nan=1e9) / usual).mean(axis=1)
+        sizes += [float(np.median(squares)) ** 0.5] if len(series) else []
+    return max(sizes)
 
 
 def mistakes(problem: Problem, start: Fit) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from symcal.errors import InputError, unknown, warn
 from symcal.runtime.arrays import Ints
 from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.readings import Readings
+from symcal.runtime.readings import Readings, label_text
 
 MAX_LABELS = 500
 
@@ -70,10 +70,10 @@ class Layout:
 
     def spacings(self, first: object, second: object, distance: float) -> list[Spacing]:
         """Between two labelled points: in each placement that has both, or else across tables."""
-        if not 0 < distance < np.inf or str(first) == str(second):
+        if not 0 < distance < np.inf or label_text(first) == label_text(second):
             raise InputError("a spacing takes two different labels and a positive distance")
         ends = []
-        for label in (str(first), str(second)):
+        for label in map(label_text, (first, second)):
             ends.append({at: slots for (at, name), slots in self._sockets.items() if name == label})
             if not ends[-1]:
                 labels = dict.fromkeys(name for _, name in self._sockets)

@@ -22,7 +22,7 @@ from symcal.runtime.wording import Printable
 
 log = logging.getLogger("symcal")
 CRITERIA = ("task", *criteria.INDICES)
-POOL = 40_000
+POOL, _SMALL_POOL = 40_000, 100
 MAX_POOL, MAX_POSES = 1_000_000, 5_000
 
 
@@ -191,13 +191,23 @@ def _pool(
         q = sample(robot, size, seed=seed, accept=accept)
     if not (reached := robot.reachable(q, vector)).all():
         warn(f"{(~reached).sum()} pose(s) of the pool are out of reach, and are left out")
-    # The edge of a closed chain's reach is singular, and so attracts every criterion. But the
-    # real robot's edge lies elsewhere.
-    random = np.random.default_rng(0)
+    return _clear_of_the_edge(robot, kind, q[reached], vector)
+
+
+def _clear_of_the_edge(robot: Kinematics, kind: str, q: Floats, vector: Floats) -> Floats:
+    """The edge of a closed chain's reach is singular, and so attracts every criterion. But the
+    real robot's edge lies elsewhere. A small pool is someone's own choice, and is left whole."""
     errors = 2 * robot.prior_sigma * [not x.is_setup for x in robot._description.parameters]
-    for error in random.normal(size=(32, len(vector))) * errors:
-        reached &= np.isfinite(robot._run(kind, q, vector + error)[0]).all(axis=1)
-    return q[reached]
+    clear = np.ones(len(q), bool)
+    for error in np.random.default_rng(0).normal(size=(32, len(vector))) * errors:
+        clear &= np.isfinite(robot._run(kind, q, vector + error)[0]).all(axis=1)
+    if len(q) > _SMALL_POOL or clear.all():
+        return q[clear]
+    warn(
+        f"{(~clear).sum()} pose(s) of the pool are so near the edge that the real robot may not "
+        "reach them"
+    )
+    return q
 
 
 def shortest_tour(q: Floats, limits: Floats, start: Floats) -> Floats:

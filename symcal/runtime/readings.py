@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -93,9 +94,16 @@ def checked(robot: Kinematics, readings: Readings) -> Readings:
             raise InputError(f"{name_rows(readings, wrong)}: a sigma is negative; mend it")
         readings = replace(readings, row_sigma=np.nan_to_num(stated, posinf=np.inf))
     if readings.labels is not None:
-        labels = np.asarray(readings.labels, dtype=str)
+        labels = np.array(
+            [label_text(label) for label in np.atleast_1d(readings.labels)], dtype=str
+        )
         readings = replace(readings, labels=_sized(labels, (n,), "labels"))
     return readings
+
+
+def label_text(label: object) -> str:
+    """Spreadsheets and NumPy write the label 1 as 1.0."""
+    return re.sub(r"^(\d+)\.0*$", r"\1", str(label).strip())
 
 
 def with_conditions(robot: Kinematics, readings: Readings) -> Readings:
@@ -167,13 +175,17 @@ def _normalised(values: Floats, readings: Readings) -> Floats:
     return np.concatenate([values[..., :-4], values[..., -4:] / length], axis=2)
 
 
-def report_dropouts(readings: Readings) -> int:
+def report_dropouts(readings: Readings, columns: tuple[str, ...]) -> int:
     """Warn of the rows of checked readings that lack something that other rows have."""
     missing = np.isnan(readings.values)
     empty = missing.all(axis=2)
     if empty.all():
         raise InputError(
             f"{readings.source or 'the readings'}: no row has both joint values and a measurement"
+        )
+    if unread := np.flatnonzero(missing.all(axis=(0, 1))).tolist():
+        warn(
+            f"{readings.source or 'the readings'}: no row has {listing(columns[i] for i in unread)}"
         )
     partly = (missing & ~missing.all(axis=0)).any(axis=2) & ~empty
     for rows, verdict in ((empty, "left out as dropouts"), (partly, "used in part")):

@@ -28,7 +28,7 @@ class SquareRoot:
     def update(self, observe: Observation, gate: float = np.inf, inflation: float = 1.0) -> float:
         """Take in a reading, unless its normalised innovation squared, the result, passes `gate`.
 
-        The reading's noise variance is taken `inflation` times as large, and the result scaled back.
+        The reading's noise variance is taken `inflation` times as large.
         """
         state, size = self.state, len(self.state)
         for iteration in range(_MOST_ITERATIONS):

@@ -75,14 +75,20 @@ class _Study:
             q = robot.sample(100, seed=1)
             if design != "random":
                 self.plans[key] = robot.plan(
-                    "wrench", 100, criterion=design, free=ERRORS, sigma=NOISES[noise], **self.poses
+                    "wrench",
+                    100,
+                    criterion=design,
+                    free=ERRORS,
+                    sigma=NOISES[noise],
+                    pool=self.poses["pool"],
+                    target=self.poses["target"],
                 )
                 q = self.plans[key].q
             self.values[key] = self.identified(q, NOISES[noise], design == "task")
             self.errors[key] = np.array([self.summary(values) for values in self.values[key]])
 
     def identified(self, q: Floats, sigma: Floats, prior: bool) -> Floats:
-        """Each design has draws of its own, so that tests between designs are of independent samples."""
+        """Each design has draws of its own, so that tests compare independent samples."""
         seed, method = len(self.values), "map" if prior else "gauss-newton"
         options: dict[str, Any] = {"truth": self.truth, "free": ERRORS, "sigma": sigma}
         return self.robot.monte_carlo(
