@@ -66,7 +66,9 @@ def test_pruning_does_not_depend_on_units(medrue):
             values, jacobian, finite = medrue._kernels.evaluate(
                 index, q, parameters / self.factors[:46], columns, out
             )
-            return values, jacobian if columns is None else jacobian / self.factors[columns], finite
+            if columns is not None:
+                jacobian /= self.factors[columns]  # in place, as it may be `out`
+            return values, jacobian, finite
 
     pairs = zip(medrue._description.parameters, InMillimetres.factors, strict=False)
     parameters = tuple(replace(x, nominal=x.nominal * f, sigma=x.sigma * f) for x, f in pairs)

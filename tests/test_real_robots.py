@@ -106,7 +106,7 @@ spacing = [0, 1, 0.05]""")
         assert mean_error(spread, 0) < 1.03 * authors
 
 
-def test_tiago_from_a_job_file_and_by_leave_one_out(cli, tmp_path):
+def test_tiago_from_a_job_file_and_on_held_out_rows(cli, tmp_path):
     name, table = (
         "tiago_mocap/tiago_48_schunk.urdf",
         DATA / "tiago_mocap/qualysis_base_hand_calibration.csv",
@@ -121,10 +121,12 @@ def test_tiago_from_a_job_file_and_by_leave_one_out(cli, tmp_path):
 
     def left_out(**options):
         errors = []
-        for row in range(34):
-            result = robot.calibrate(readings[np.arange(34) != row], validate=False, **options)
-            predicted = [result.predict(readings.q[row], marker=marker) for marker in range(3)]
-            errors.append(mean_error(np.array(predicted), readings.values[row]))
+        for sixth in range(6):  # benchmarks/accuracy.py leaves out one row at a time
+            held = np.arange(34) % 6 == sixth
+            result = robot.calibrate(readings[~held], validate=False, **options)
+            for marker in range(3):
+                predicted = result.predict(readings.q[held], marker=marker)
+                errors.append(mean_error(predicted, readings.values[held, marker]))
         return np.mean(errors)
 
     nominal = left_out(
