@@ -71,7 +71,7 @@ def _figaroh(joints: tuple[str, ...], readings: symcal.Readings) -> tuple[float,
 
     class Plain(BaseCalibration):  # type: ignore[misc]
         def cost_function(self, values: np.ndarray) -> np.ndarray:
-            """Several times faster than its default, which takes a logarithm in SE(3) per row."""
+            """Plain differences of position, the cost that symcal minimises too."""
             predicted = calc_updated_fkm(
                 self.model, self.data, values, self.q_measured, self.calib_config
             )

@@ -3,64 +3,61 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from unittest import mock
 
 import numpy as np
 from models import Case, cases
 from peers import PEERS, Peer
 from timing import best_times, markdown, one_core
 
+import symcal
+from symcal.compiler.backends import find_kernels
+
 BATCHES = (1, 1_000, 40_000, 1_000_000)
+_OURS = ("symcal", "with out=", "fill")
 _SLOW = {"JAX": 1_000, "Pinocchio": 40_000}  # beyond this they only take longer
 
 
-def run(batches: tuple[int, ...] = BATCHES) -> Iterator[str]:
+def run() -> Iterator[str]:
     rows, threads = [], []
     for case in cases():
         peers = dict(_agreeing(case))
-        for n in batches:
-            q = case.robot.sample(n)
-            linearize = functools.partial(case.robot.linearize, case.kind, q, case.parameters)
-            out = linearize()
-            filled = np.empty(out[0].size + out[1].size)
-            calls: dict[str, Callable[[], Any]] = {
-                "symcal": linearize,
-                "with out=": functools.partial(linearize, out=out),
-                "fill": functools.partial(filled.fill, 1.0),
-                **{name: peer(q) for name, peer in peers.items() if n <= _SLOW.get(name, n)},
-            }
-            with one_core():
-                times = best_times(calls)
-            fastest = min((times[name] for name in peers if name in times), default=np.nan)
-            cells = (
-                f"{1e9 * times[name] / n:,.0f}" if name in times else ""
-                for name in (*list(calls)[:3], *PEERS)
-            )
-            ratios = (
-                fastest / times["symcal"],
-                fastest / times["with out="],
-                times["with out="] / times["fill"],
-            )
-            rows.append(
-                [
-                    f"{case.name}, {len(case.parameters)}",
-                    f"{n:,}",
-                    *cells,
-                    *(f"{x:.1f}" for x in ratios),
-                ]
-            )
-            del out, filled, calls
+        rows += [_row(case, case.robot, peers, n) for n in BATCHES]
         threads.append([case.name, f"{_thread_gain(case):.2f}"])
-    yield f"ns a pose on one core ({case.robot.backend}):\n"
-    ratio_names = ["fastest peer / symcal", "the same with out=", "with out= / fill"]
-    yield markdown(
-        ["model, parameters", "poses", "symcal", "with out=", "fill", *PEERS, *ratio_names], rows
-    )
+        if case.robot.backend == "avx512":
+            with mock.patch.dict(os.environ, SYMCAL_ISA="avx2"):
+                description = case.robot._description
+                narrower = symcal.Robot(description, find_kernels(description))
+            rows.append(_row(case, narrower, peers, 1_000))
+    ratios = ["fastest peer / symcal", "the same with out=", "with out= / fill"]
+    yield "ns a pose on one core:\n"
+    yield markdown(["model, columns", "vectors", "poses", *_OURS, *PEERS, *ratios], rows)
     yield markdown(["values of 1,000,000 poses", "one core / all cores"], threads)
+
+
+def _row(case: Case, robot: symcal.Robot, peers: dict[str, Peer], n: int) -> list[str]:
+    q = robot.sample(n)
+    linearize = functools.partial(robot.linearize, case.kind, q, case.parameters)
+    out = linearize()
+    filled = np.empty(out[0].size + out[1].size)
+    ours = linearize, functools.partial(linearize, out=out), functools.partial(filled.fill, 1.0)
+    theirs = {name: peer(q) for name, peer in peers.items() if n <= _SLOW.get(name, n)}
+    with one_core():
+        times = best_times(dict(zip(_OURS, ours, strict=True)) | theirs)
+    fresh, reused, fill = (times[name] for name in _OURS)
+    fastest = min((times[name] for name in theirs), default=np.nan)
+    return [
+        f"{case.name}, {len(case.parameters)}",
+        robot.backend,
+        f"{n:,}",
+        *(f"{1e9 * times[name] / n:,.0f}" if name in times else "" for name in (*_OURS, *PEERS)),
+        *(f"{ratio:.1f}" for ratio in (fastest / fresh, fastest / reused, reused / fill)),
+    ]
 
 
 def _agreeing(case: Case) -> Iterator[tuple[str, Peer]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import logging
 import warnings
@@ -27,18 +28,20 @@ TOOL = {"tool.x": 0.05, "tool.z": 0.1}  # off the last axis, so that its errors 
 
 def run(folder: Path, draws: int = 1000) -> str:
     page.require_draws(draws)
+    few = max(draws // 10, 3)
     with warnings.catch_warnings(action="ignore", category=SymcalWarning):
         tables = {
             "norms": _norms(),
-            "filter against least squares": _against_least_squares(max(draws // 10, 3)),
+            "filter against least squares": _against_least_squares(few),
             "coverage": _coverage(draws),
             "instrument and repeatability": _instrument_and_repeatability(),
             "readings for an accuracy": _readings_for_accuracy(),
         }
-        plots = {"readings needed": _readings_needed(), "convergence": _convergence()}
+        plots = {"readings needed": _readings_needed(), "convergence": _convergence(few)}
     return page.publish(folder, "kalman", tables, plots)
 
 
+@functools.cache
 def _with_prior(name: str, variance: float) -> Robot:
     """The thesis gives every parameter one prior variance."""
     robot = load(name)
@@ -110,7 +113,7 @@ def _track(robot: Robot, q: Floats, sigma: float, runs: int) -> tuple[Floats, Fl
     return errors / robot.prior_sigma, sigmas[0] / robot.prior_sigma
 
 
-def _convergence() -> Any:
+def _convergence(runs: int) -> Any:
     plot, axes = page.panels(3)
     one, two, k = _with_prior("one_link", 1e-6), _with_prior("two_link", 1e-6), np.arange(1, 51)
 
@@ -119,12 +122,12 @@ def _convergence() -> Any:
         each.plot(k, sigmas, color=line.get_color())
 
     for ratio in (1, 0.8, 0.6):
-        errors, sigmas = _track(one, np.full((50, 1), np.pi / 4), 1e-3 / ratio, 100)
+        errors, sigmas = _track(one, np.full((50, 1), np.pi / 4), 1e-3 / ratio, runs)
         draw(axes[0], errors[..., 1], sigmas[:, 1], f"r, prior / noise = {ratio}")
     q = two.sample(50, seed=None)
     bent = np.column_stack([q[:, 0], np.full(50, 1.0)])
     for each, poses in zip(axes[1:], (q, bent), strict=True):
-        errors, sigmas = _track(two, poses, 1e-4, 100)
+        errors, sigmas = _track(two, poses, 1e-4, runs)
         for i, name in enumerate(two.parameter_names):
             draw(each, errors[..., i], sigmas[:, i], name)
     seen = errors @ two.linearize("position", bent[0])[1].T
