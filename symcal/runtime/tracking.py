@@ -56,7 +56,7 @@ class Reading:
     surprise: float = 0.0
     used: bool = False
 
-    @property
+    @functools.cached_property
     def count(self) -> int:
         return len(self.sigma) - self.sigma.tolist().count(math.inf)
 
