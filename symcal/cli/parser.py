@@ -63,6 +63,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 _MODEL = ("model", "--tip", "--convention", "--length-unit", "--angle-unit")
 _TABLE = ("--columns", "--sheet", "--length-unit", "--angle-unit")
+_EXPERIMENT = (*_MODEL, "--kind", "-o", "--free", "--sigma", "--encoder-sigma", "--seed")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -151,17 +152,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--accuracy", type=float, metavar="MM", help="also find how many poses this rms error needs"
     )
 
-    add = command(
-        "plan",
-        "choose the poses to measure",
-        *_MODEL,
-        "--kind",
-        "-o",
-        "--free",
-        "--sigma",
-        "--encoder-sigma",
-        "--seed",
-    )
+    add = command("plan", "choose the poses to measure", *_EXPERIMENT)
     add("-n", type=_count, required=True, help="how many")
     add("--criterion", choices=["task", "O1", "O2", "O3", "O4", "O5"], help="(default: task)")
     add("--pool", metavar="TABLE", help="the candidate poses (default: 40,000 from the workspace)")
@@ -170,17 +161,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--measured", metavar="TABLE", help="poses already measured, which the plan extends")
 
-    add = command(
-        "simulate",
-        "write a table of simulated measurements",
-        *_MODEL,
-        "--kind",
-        "-o",
-        "--free",
-        "--sigma",
-        "--encoder-sigma",
-        "--seed",
-    )
+    add = command("simulate", "write a table of simulated measurements", *_EXPERIMENT)
     add("--poses", metavar="TABLE", help="the joint values, such as a plan")
     add("-n", type=_count, help="or how many poses to draw (default: 100)")
     add(
