@@ -125,7 +125,10 @@ def shifted(q, values):
     ("spoil", "words"),
     [
         (lambda q, y: (q * [1, 1, -1, 1, 1, 1], y), "sign of joint_3"),
-        (lambda q, y: (q * [-1, 1, 1, 1, -1, 1], y), "sign of joint_1.*sign of joint_5"),
+        (
+            lambda q, y: (q * [-1, 1, 1, 1, -1, 1], y),
+            "sign of joint_1.*sign of joint_5 looks reversed, or else the zero of joint_4",
+        ),
         (lambda q, y: (q[:, [0, 1, 2, 4, 3, 5]], y), "joint_4 and joint_5 are swapped"),
         (lambda q, y: (q[:, ::-1], y), "reverse order"),
         (

@@ -123,16 +123,19 @@ def mistakes(problem: Problem, start: Fit) -> list[str]:
 
     order, zero, found = np.eye(len(names)), np.zeros(len(names)), []
     first = level = misfit(order, zero)
+    slips = list(_slips(problem))
     for _ in range(3):  # each slip that is mended may uncover another
-        tried = [
-            (misfit(order @ m, zero @ m + z), i, text, m, z)
-            for i, (text, m, z) in enumerate(_slips(problem))
-        ]
-        best, _, text, matrix, shift = min(tried)
-        if not best < 0.8 * level:
+        left = np.array(
+            [misfit(order @ matrix, zero @ matrix + shift) for _, matrix, shift in slips]
+        )
+        if not left.min() < 0.8 * level:
             break
-        order, zero, level = order @ matrix, zero @ matrix + shift, best
-        found.append(text)
+        # Some slips move the tool alike, such as half a turn of one wrist joint and the sign of
+        # the next. The readings cannot choose between those.
+        alike = [slips[i] for i in np.flatnonzero(left <= 1.01 * left.min())]
+        _, matrix, shift = alike[0]
+        order, zero, level = order @ matrix, zero @ matrix + shift, left.min()
+        found.append(", or else ".join(text for text, _, _ in alike[:2]))
     return found if level < first / 4 else []
 
 
@@ -159,6 +162,7 @@ def _slips(problem: Problem) -> Iterator[tuple[str, Floats, Floats]]:
     )
     for j, joint in enumerate(joints):
         yield f"the sign of {joint.name} looks reversed", same - 2 * np.diag(same[j]), none
+    for j, joint in enumerate(joints):
         for quarter in (1, 2, -1) * (joint.unit == "rad"):
             yield (
                 f"the zero of {joint.name} looks off by {90 * quarter} degrees",
