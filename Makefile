@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BUILT_FROM = pyproject.toml setup.py $(wildcard generated/*/*.h generated/*/driver.c generated/*/*.pyx)
+BUILT_FROM = pyproject.toml setup.py $(wildcard generated/*/*.h generated/*/driver.c generated/*/blocks.c generated/*/*.pyx)
 
 .PHONY: demo test lint generated benchmark
 

@@ -8,6 +8,7 @@ import numpy
 from setuptools import Extension, find_packages, setup
 
 FLAGS = runpy.run_path("symcal/compiler/flags.py")["FLAGS"]
+SOURCES = ("_kernels.pyx", "blocks.c", "driver.c")
 ROBOTS = sorted(path.parent for path in Path("generated").glob("*/robot.json"))
 
 setup(
@@ -27,7 +28,7 @@ setup(
     ext_modules=[
         Extension(
             f"symcal.generated.{robot.name}._kernels",
-            [(robot / source).as_posix() for source in ("_kernels.pyx", "driver.c")],
+            [(robot / source).as_posix() for source in SOURCES],
             depends=[header.as_posix() for header in robot.glob("*.h")],
             include_dirs=[robot.as_posix(), numpy.get_include()],
             extra_compile_args=FLAGS,

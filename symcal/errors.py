@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import difflib
-import itertools
 import sys
-import traceback
 import warnings
 from collections.abc import Iterable
 
@@ -28,11 +25,10 @@ class SymcalWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the line of the user's own code."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    inside = itertools.takewhile(
-        lambda x: x.f_globals.get("__name__", "").startswith("symcal."), frames
-    )
-    warnings.warn(message, SymcalWarning, stacklevel=1 + len(list(inside)))
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("symcal."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SymcalWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -44,6 +40,8 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is not a `what`, and suggest the nearest of those `known`, or list them."""
+    import difflib
+
     choices = list(known)
     text = str(name)[:80]
     near = difflib.get_close_matches(text, choices, n=1)

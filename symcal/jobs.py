@@ -138,7 +138,7 @@ def predict(
     `kind` is by default that of the calibration's first table. `options` say how to read `table`.
     The file `out` also gets every marker, as x1, y1, z1, x2 and so on, if there are several.
     """
-    result = _opened(calibration)
+    result = open_calibration(calibration)
     q: ArrayLike | Readings
     if isinstance(table, str | os.PathLike):
         q = table_files.read_poses(result.robot, make_table(table, options))
@@ -169,7 +169,7 @@ def compensate(
     `table` holds target positions or poses in `frame`, or joint values meant for the nominal
     robot. With both, the joints choose the branch; with targets alone, `start` does.
     """
-    result, spec = _opened(calibration), make_table(table, options)
+    result, spec = open_calibration(calibration), make_table(table, options)
     robot = result.robot
     if not spec.columns and not spec.kind and table_files.holds_only_joints(robot, spec):
         found = result.compensate(table_files.read_poses(robot, spec))
@@ -206,7 +206,7 @@ def _targets(robot: Kinematics, spec: TableSpec) -> Readings:
     return readings
 
 
-def _opened(calibration: Calibration | StrPath) -> Calibration:
+def open_calibration(calibration: Calibration | StrPath) -> Calibration:
     return calibration if isinstance(calibration, Calibration) else load_calibration(calibration)
 
 

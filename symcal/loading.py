@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import os
-import runpy
 import sys
-import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -152,6 +150,9 @@ def _declare(path: Path, parsed: Parsed) -> Model:
 
 def _run_model_file(path: Path) -> Model:
     """The `model` that a Python file defines, or its only Model."""
+    import runpy
+    import traceback
+
     _require_sympy()
     from symcal.model import Model
 

@@ -1,5 +1,8 @@
 """Both back ends against SymPy and mpmath, on every operation and on seeded random expressions."""
 
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
 import mpmath
 import numpy as np
 import pytest
@@ -150,3 +153,66 @@ def test_results_can_be_written_over_an_earlier_one(robot):
     np.testing.assert_array_equal(again[1], robot.linearize("singles", q[1])[1])
     with pytest.raises(symcal.InputError, match="earlier result"):
         robot.linearize("singles", q[1, :5], out=earlier)
+
+
+def test_one_pose_at_a_time_follows_changes_of_kind_and_of_parameters(medrue):
+    oracle, q, parameters = interpreted("medrue"), medrue.sample(12), medrue.nominal.copy()
+    for i, pose in enumerate(q):
+        kind = ("wrench", "position")[i // 3 % 2]
+        parameters[-1 - i] += 1e-3 * (i % 2)  # the same array, changed every other time
+        found, expected = (x.linearize(kind, pose, parameters) for x in (medrue, oracle))
+        np.testing.assert_allclose(found[0], expected[0], atol=1e-12)
+        np.testing.assert_allclose(found[1], expected[1], atol=1e-11)
+    parameters[0] = np.nan
+    for _ in range(2):
+        with pytest.raises(symcal.InputError, match="not a finite number"):
+            medrue.predict("position", q[0], parameters)
+
+
+@pytest.mark.parametrize("n", [1, 100])
+@pytest.mark.parametrize("hold", [np.asarray, np.transpose, memoryview, lambda x: x[:, 2:]])
+def test_a_result_that_is_still_held_in_any_way_is_never_written_over(medrue, n, hold):
+    q = medrue.sample(2 * n)
+    held = hold(medrue.linearize("wrench", q[:n])[1])
+    expected = np.array(held)
+    for _ in range(3):
+        medrue.linearize("wrench", q[n:])
+    np.testing.assert_array_equal(held, expected)
+
+
+@pytest.mark.parametrize("n", [1, 100])
+def test_a_result_that_was_let_go_leaves_no_trace_in_the_next(medrue, n):
+    q = medrue.sample(n)
+    expected = medrue.linearize("wrench", q)[1].copy()
+    for spoil in (lambda x: x.fill(np.nan), lambda x: x.setflags(write=False)):
+        spoil(medrue.linearize("wrench", q)[1])
+        jacobian = medrue.linearize("wrench", q)[1]
+        np.testing.assert_array_equal(jacobian, expected)
+        assert jacobian.flags.writeable
+        watcher = weakref.ref(jacobian)
+        del jacobian
+        assert medrue.linearize("wrench", q)[1] is not watcher()
+
+
+def test_threads_give_the_same_and_find_a_bad_pose_wherever_it_is(medrue, monkeypatch):
+    q = medrue.sample(30_003)
+    monkeypatch.setenv("SYMCAL_THREADS", "1")
+    expected = medrue.linearize("position", q)
+    np.testing.assert_array_equal(expected[1][-9:], medrue.linearize("position", q[-9:])[1])
+    monkeypatch.setenv("SYMCAL_THREADS", "3")
+    for found, alone in zip(medrue.linearize("position", q), expected, strict=True):
+        np.testing.assert_array_equal(found, alone)
+    for row in (0, 2048, 17_000, 30_002):
+        with pytest.raises(symcal.InputError, match=f"row {row} "):
+            medrue.predict("position", np.where(np.arange(len(q))[:, None] == row, np.nan, q))
+
+
+def test_python_threads_with_parameters_of_their_own_do_not_disturb_each_other(medrue):
+    q, sets = medrue.sample(500), [medrue.nominal + 1e-4 * i for i in range(4)] * 25
+    expected = [medrue.linearize("wrench", q, x)[1] for x in sets[:4]] * 25
+
+    def agrees(parameters, jacobian):
+        return np.array_equal(medrue.linearize("wrench", q, parameters)[1], jacobian)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(agrees, sets, expected))

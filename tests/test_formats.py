@@ -27,6 +27,18 @@ def test_a_calibration(samples, tmp_path):
     assert old | {"format": 0} == {key: new[key] for key in old} | {"format": 0}
 
 
+def test_a_calibration_is_built_into_c_beside_its_model_as_lowered_today(samples, tmp_path):
+    folder, options = samples[0], {"target": "c", "calibration": samples[0]}
+    made = symcal.compile(ROOT / "examples/arm.urdf", "arm", tmp_path, **options)
+    offset = symcal.load_calibration(folder).parameters["joint_2.offset"].value
+    assert repr(abs(offset)) in (made.path / "arm.c").read_text()
+
+    longer = tmp_path / "arm.urdf"
+    longer.write_text((ROOT / "examples/arm.urdf").read_text().replace("0 0 0.33", "0 0 0.331"))
+    with pytest.raises(symcal.InputError, match="another model"):
+        symcal.compile(longer, "arm", tmp_path, **options)
+
+
 def test_a_job(samples):
     result = symcal.calibrate(samples[0] / "job.toml")
     assert [table.sigma for table in result.tables] == [(2e-4,) * 3]

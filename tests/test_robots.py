@@ -89,7 +89,7 @@ def test_operation_counts_are_pinned():
         for name in ("medrue", "ur5", "one_link")
     }
     assert counts == {
-        "medrue": {"position": 1128, "pose": 1976, "wrench": 1932, "pool": 105, "target": 105},
+        "medrue": {"position": 1110, "pose": 1736, "wrench": 1392, "pool": 105, "target": 105},
         "ur5": {
             "position": 510,
             "pose": 680,
@@ -97,7 +97,7 @@ def test_operation_counts_are_pinned():
             "point": 437,
             "plane": 568,
             "wrench": 1066,
-            "loads": 164,
+            "loads": 163,
         },
         "one_link": {"position": 6},
     }
@@ -142,17 +142,8 @@ int main(void) {{
     folder = resource("generated") / "medrue"
     if not (folder / "driver.c").exists():
         pytest.skip("needs the sources of the checkout")
-    command = [
-        tools[0],
-        *FLAGS,
-        "-static",
-        f"-I{folder}",
-        "main.c",
-        folder / "driver.c",
-        "-lm",
-        "-o",
-        "main",
-    ]
+    sources = ["main.c", folder / "blocks.c", folder / "driver.c"]
+    command = [tools[0], *FLAGS, "-static", f"-I{folder}", *sources, "-lm", "-o", "main"]
     subprocess.run(command, cwd=tmp_path, check=True)
     printed = subprocess.check_output([*tools[1:], "./main"], cwd=tmp_path, text=True)
     values, jacobian = medrue.linearize("wrench", q)

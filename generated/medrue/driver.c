@@ -2,199 +2,161 @@
  * Feeds poses to the kernels, one pose per SIMD lane. The same for every robot. */
 #include <math.h>
 #include <pthread.h>
-#include <stdint.h>
-#include <stdlib.h>
+#include <stdatomic.h>
 #include <string.h>
 
 #include "driver.h"
 #include "kernels.h"
 
-enum { CHUNK = 64, WIDEST = 8, MOST_THREADS = 64, SMALL_WORKSPACE = 4096 };
+enum { SLAB = 2048 }; /* the poses that a thread takes at a time */
+enum { MOST_THREADS = 64 };
 
-/* Adds to `probe` zeros where the inputs and values are finite, and NaN where they are not. */
-typedef void block_function(const double *hoisted, const double *q, double *const *out,
-                            ptrdiff_t at, int derivatives, double *probe);
+typedef struct {
+    _Alignas(64) double q[MOST_INPUTS][CHUNK];
+    double rest[1 + MOST_OUTPUTS][WIDEST]; /* zeros, then the outputs of a vector that is not full */
+    double unwanted[SLAB];
+    double *to_rest[MOST_OUTPUTS], *to_results[MOST_OUTPUTS];
+    const symcal_kernel *kernel; /* `hoisted` is this one's, for `parameters` */
+    double parameters[PARAMETERS + 1], hoisted[MOST_HOISTED + 1];
+    int finite;
+} workspace;
 
-#define JOIN_(a, b) a##_##b
-#define JOIN(a, b) JOIN_(a, b)
-#define ISA(name) JOIN(name, LANES)
-
-/* A build for this machine alone compiles the kernels once; one that ships, once per width. */
-#if defined(SYMCAL_NATIVE) && defined(__AVX512DQ__)
-#define BASE_LANES 8
-#elif defined(SYMCAL_NATIVE) && defined(__AVX2__) && defined(__FMA__)
-#define BASE_LANES 4
-#else
-#define BASE_LANES 2
-#endif
-
-#define TARGET
-#define LANES BASE_LANES
-#include "blocks.h"
-
-#if defined(__x86_64__) && !defined(SYMCAL_NATIVE)
-#define DISPATCH
-#define TARGET __attribute__((target("avx2,fma")))
-#define LANES 4
-#include "blocks.h"
-#define TARGET __attribute__((target("avx2,fma,avx512f,avx512dq")))
-#define LANES 8
-#include "blocks.h"
-#endif
-
-static int lanes = BASE_LANES;
-static block_function *const *blocks = JOIN(blocks, BASE_LANES);
-
-const char *symcal_select(int most)
+/* This thread's workspace, ready for `kernel`. Most calls have the parameters of the last. */
+static workspace *prepared(const symcal_kernel *kernel, const double *parameters)
 {
-#ifdef DISPATCH
-    if (most >= 8 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        lanes = 8, blocks = blocks_8;
-    else if (most >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        lanes = 4, blocks = blocks_4;
-#endif
-    (void)most;
-    return lanes == 8 ? "avx512" : lanes == 4 ? "avx2" : "baseline";
+    static _Thread_local workspace own;
+    workspace *volatile found = &own; /* or its address is looked up anew at each use */
+    workspace *work = found;
+    const size_t size = PARAMETERS * sizeof *parameters;
+    if (work->kernel == kernel && !memcmp(work->parameters, parameters, size))
+        return work;
+    if (!work->kernel)
+        for (int i = 0; i < MOST_OUTPUTS; i++)
+            work->to_rest[i] = work->rest[1 + i];
+    work->kernel = kernel;
+    memcpy(work->parameters, parameters, size);
+    kernel->prepare(work->parameters, work->hoisted);
+    int finite = 1;
+    for (int i = 0; i < PARAMETERS; i++)
+        finite &= fabs(work->parameters[i]) < INFINITY;
+    work->finite = finite;
+    return work;
 }
 
 /* Point each output at its place in the results, and fill in the structural zeros. */
-static void route(const symcal_kernel *kernel, const symcal_batch *batch, ptrdiff_t poses,
-                  double **out, double *unwanted)
+static void route(workspace *work, const symcal_batch *batch, ptrdiff_t first, int count)
 {
+    const symcal_kernel *kernel = work->kernel;
+    double **out = work->to_results;
     for (int i = 0; i < kernel->values; i++)
-        out[i] = batch->values + i * batch->value_stride;
-    if (!batch->columns)
-        return;
+        out[i] = batch->values + first + i * batch->value_stride;
     for (int i = kernel->values; i < kernel->outputs; i++)
-        out[i] = unwanted;
+        out[i] = work->unwanted;
     for (ptrdiff_t column = 0; column < batch->column_count; column++) {
-        const int *entries = kernel->entries + batch->columns[column] * kernel->rows;
-        double *place = batch->jacobian + column * batch->column_stride;
-        for (int row = 0; row < kernel->rows; row++, place += batch->row_stride) {
-            if (entries[row] >= 0)
-                out[entries[row]] = place;
+        const int *entry = kernel->entries + batch->columns[column];
+        double *place = batch->jacobian + first + column * batch->column_stride;
+        for (int row = 0; row < kernel->rows; row++) {
+            if (*entry >= 0)
+                out[*entry] = place;
             else
-                memset(place, 0, poses * sizeof *place);
+                memset(place, 0, count * sizeof *place);
+            entry += PARAMETERS + kernel->inputs, place += batch->row_stride;
         }
     }
 }
 
-/* Copy one lane of the outputs to the results. Before the first output stands a zero. */
+/* Copy one lane of `rest` to the results. A structural zero finds the zeros before it. */
 static void scatter(const symcal_kernel *kernel, const symcal_batch *batch, ptrdiff_t pose,
                     const double *lane)
 {
-    const ptrdiff_t rows = kernel->rows, row_stride = batch->row_stride;
+    const ptrdiff_t *columns = batch->columns;
+    const ptrdiff_t count = batch->column_count, stride = batch->column_stride;
     for (int i = 0; i < kernel->values; i++)
         batch->values[pose + i * batch->value_stride] = lane[i * WIDEST];
-    for (ptrdiff_t column = 0; column < batch->column_count; column++) {
-        const int *entries = kernel->entries + batch->columns[column] * rows;
-        double *place = batch->jacobian + pose + column * batch->column_stride;
-        for (ptrdiff_t row = 0; row < rows; row++)
-            place[row * row_stride] = lane[entries[row] * WIDEST];
+    for (int row = 0; count && row < kernel->rows; row++) {
+        const int *entries = kernel->entries + row * (PARAMETERS + kernel->inputs);
+        double *place = batch->jacobian + pose + row * batch->row_stride;
+#pragma GCC unroll 8
+        for (ptrdiff_t column = 0; column < count; column++, place += stride)
+            *place = lane[entries[columns[column]] * WIDEST];
     }
 }
 
-/* Transpose `count` poses into `q`, repeating the last to fill its vector. */
-static void gather(const symcal_batch *batch, int inputs, ptrdiff_t first, int count, double *q)
+/* Transpose `count` poses into the workspace. */
+static void gather(workspace *work, const symcal_batch *batch, ptrdiff_t first, int count)
 {
     const ptrdiff_t stride = batch->pose_stride;
-    for (int input = 0; input < inputs; input++, q += CHUNK) {
+    for (int input = 0; input < work->kernel->inputs; input++) {
         const double *from = batch->q + first * stride + input * batch->input_stride;
+        double *q = work->q[input];
 #pragma GCC unroll 8
-        for (int i = 0; i < count; i++)
+        for (int i = 0; i < WIDEST; i++) /* a lane without a pose repeats the first */
+            q[i] = *from;
+#pragma GCC unroll 8
+        for (int i = 1; i < count; i++)
             q[i] = from[i * stride];
-        for (int i = count; i & (WIDEST - 1); i++)
-            q[i] = q[count - 1];
     }
 }
 
-static int run_alone(int index, const symcal_batch *batch)
+/* Run the poses from `first` to the end of their slab. Returns whether all is finite. */
+static int run_slab(int index, const symcal_batch *batch, ptrdiff_t first)
 {
-    const symcal_kernel *kernel = &symcal_kernels[index];
-    const int derivatives = batch->columns != NULL;
-    const int outputs = derivatives ? kernel->outputs : kernel->values;
-    const ptrdiff_t whole = batch->poses & -(ptrdiff_t)lanes; /* poses that fill their vectors */
-
-    const size_t size = kernel->inputs * CHUNK + (outputs + 2) * WIDEST + kernel->hoisted + outputs
-                        + whole * derivatives;
-    double small[SMALL_WORKSPACE];
-    double *workspace = size <= SMALL_WORKSPACE ? small : malloc(size * sizeof *workspace);
-    if (!workspace)
-        return -1;
-    double *q = (double *)(((uintptr_t)workspace + 63) & ~(uintptr_t)63);
-    double *rest = q + kernel->inputs * CHUNK + WIDEST;
-    double *unwanted = rest + outputs * WIDEST;
-    double *hoisted = unwanted + whole * derivatives;
-    double **out = (double **)(hoisted + kernel->hoisted);
-
+    workspace *work = prepared(&symcal_kernels[index], batch->parameters);
+    symcal_block *block = symcal_blocks[index];
+    const int lanes = symcal_lanes, derivatives = batch->columns != NULL;
+    const int count = batch->poses - first < SLAB ? batch->poses - first : SLAB;
+    const int whole = count & -lanes; /* poses that fill their vectors */
     double probe[WIDEST] = {0};
-    kernel->prepare(batch->parameters, hoisted);
-    if (whole)
-        route(kernel, batch, whole, out, unwanted);
-    for (ptrdiff_t first = 0; first < whole; first += CHUNK) {
-        const int count = whole - first < CHUNK ? whole - first : CHUNK;
-        gather(batch, kernel->inputs, first, count, q);
-        for (int done = 0; done < count; done += lanes)
-            blocks[index](hoisted, q + done, out, first + done, derivatives, probe);
-    }
-    if (whole < batch->poses) { /* a whole vector would overrun the results */
-#pragma GCC unroll 8
-        for (int i = 0; i < outputs; i++)
-            out[i] = rest + i * WIDEST;
-        memset(rest - WIDEST, 0, WIDEST * sizeof *rest);
-        gather(batch, kernel->inputs, whole, batch->poses - whole, q);
-        blocks[index](hoisted, q, out, 0, derivatives, probe);
-        for (ptrdiff_t pose = whole; pose < batch->poses; pose++)
-            scatter(kernel, batch, pose, rest + (pose - whole));
-    }
-    if (workspace != small)
-        free(workspace);
 
-    int finite = 1;
+    if (whole)
+        route(work, batch, first, whole);
+    for (int at = 0; at < whole; at += lanes) {
+        if (at % CHUNK == 0)
+            gather(work, batch, first + at, whole - at < CHUNK ? whole - at : CHUNK);
+        const double *q = work->q[0] + at % CHUNK;
+        block(work->hoisted, q, work->to_results, at, derivatives, derivatives, probe);
+    }
+    if (whole < count) { /* a whole vector would overrun the results */
+        gather(work, batch, first + whole, count - whole);
+        block(work->hoisted, work->q[0], work->to_rest, 0, derivatives, 0, probe);
+        for (int lane = 0; lane < count - whole; lane++)
+            scatter(work->kernel, batch, first + whole + lane, work->rest[1] + lane);
+    }
+    int finite = work->finite;
     for (int i = 0; i < WIDEST; i++)
         finite &= probe[i] == 0;
-    for (int i = 0; i < symcal_parameter_count; i++)
-        finite &= fabs(batch->parameters[i]) < INFINITY;
     return finite;
 }
 
 typedef struct {
-    int index, status, started;
-    symcal_batch batch;
-    pthread_t thread;
-} share;
+    int index;
+    const symcal_batch *batch;
+    atomic_ptrdiff_t next;
+    atomic_int finite;
+} job;
 
-static void *run_share(void *argument)
+/* Each thread takes the next slab, so one that starts late or shares its core holds up no other. */
+static void *run_slabs(void *argument)
 {
-    share *mine = argument;
-    mine->status = run_alone(mine->index, &mine->batch);
+    job *shared = argument;
+    for (ptrdiff_t first; (first = atomic_fetch_add(&shared->next, SLAB)) < shared->batch->poses;)
+        if (!run_slab(shared->index, shared->batch, first))
+            shared->finite = 0;
     return NULL;
 }
 
 int symcal_run(int index, const symcal_batch *batch, int threads)
 {
-    if (threads < 2)
-        return run_alone(index, batch);
-    share shares[MOST_THREADS];
-    threads = threads < MOST_THREADS ? threads : MOST_THREADS;
-    const ptrdiff_t each = batch->poses / threads / CHUNK * CHUNK;
-    for (int i = threads - 1; i >= 0; i--) {
-        share *next = &shares[i];
-        next->index = index, next->batch = *batch;
-        next->batch.poses = i == threads - 1 ? batch->poses - i * each : each;
-        next->batch.q += i * each * batch->pose_stride;
-        next->batch.values += i * each;
-        if (batch->columns)
-            next->batch.jacobian += i * each;
-        next->started = i && pthread_create(&next->thread, NULL, run_share, next) == 0;
-        if (!next->started)
-            run_share(next);
-    }
-    int status = 1;
-    for (int i = 0; i < threads; i++) {
-        if (shares[i].started)
-            pthread_join(shares[i].thread, NULL);
-        status = shares[i].status < status ? shares[i].status : status;
-    }
-    return status;
+    if (batch->poses <= SLAB)
+        return run_slab(index, batch, 0);
+    job shared = {index, batch, 0, 1};
+    pthread_t helpers[MOST_THREADS];
+    int started = 0;
+    while (started < threads - 1 && started < MOST_THREADS
+           && pthread_create(&helpers[started], NULL, run_slabs, &shared) == 0)
+        started++;
+    run_slabs(&shared);
+    while (started)
+        pthread_join(helpers[--started], NULL);
+    return shared.finite;
 }

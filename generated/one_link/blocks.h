@@ -3,10 +3,12 @@
 #include "simd.h"
 
 /* position: 1 inputs, 2 values, 6 non-zero derivatives in 2 rows; 6 operations a pose */
-TARGET static void ISA(block0)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives, double *probe)
+TARGET symcal_block ISA(block0);
+#if SHARE == 0 % SHARES
+TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
+                        ptrdiff_t at, int derivatives, int far, double *probe)
 {
-    double *place;
+    if (far) v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     vec angle0[] = {v2}, sin0[1], cos0[1];
@@ -20,16 +22,19 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
         return;
     const vec v5 = -v4;
     v_store(out[2] + at, v5);
-    v_store(out[3] + at, cos0[0]);
-    v_store(out[4] + at, v5);
-    v_store(out[5] + at, v3);
-    v_store(out[6] + at, sin0[0]);
+    v_store(out[3] + at, v3);
+    v_store(out[4] + at, cos0[0]);
+    v_store(out[5] + at, sin0[0]);
+    v_store(out[6] + at, v5);
     v_store(out[7] + at, v3);
 }
+#endif
 
-static block_function *const ISA(blocks)[] = {
+#if SHARE == 0
+static symcal_block *const ISA(blocks)[] = {
     ISA(block0),
 };
+#endif
 
 #undef LANES
 #undef TARGET

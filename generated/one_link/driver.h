@@ -3,11 +3,20 @@
 #define SYMCAL_DRIVER_H
 #include <stddef.h>
 
+/* In poses: the widest vector, and how many are transposed at a time. */
+enum { WIDEST = 8, CHUNK = 64 };
+
+/* One vector of poses. Input i is at q + i * CHUNK, and output i goes to out[i] + at. `far` asks to
+ * fetch the derivatives' places beforehand. Adds to `probe` zeros where the inputs and values are
+ * finite, and NaN where they are not. */
+typedef void symcal_block(const double *hoisted, const double *q, double *const *out, ptrdiff_t at,
+                          int derivatives, int far, double *probe);
+
 typedef struct {
     int inputs, values, rows;
     int outputs; /* the values, then the Jacobian's non-zero entries */
     int hoisted;
-    const int *entries; /* [column][row]: which output, or -1 for a structural zero */
+    const int *entries; /* [row][column]: which output, or -1 for a structural zero */
     void (*prepare)(const double *parameters, double *hoisted);
 } symcal_kernel;
 
@@ -28,10 +37,12 @@ typedef struct {
 extern const symcal_kernel symcal_kernels[];
 extern const int symcal_kernel_count, symcal_parameter_count;
 extern const char symcal_fingerprint[];
+extern symcal_block *const *symcal_blocks;
+extern int symcal_lanes;
 
 /* Use the widest instruction set that this processor has, up to `most` lanes. Returns its name. */
 const char *symcal_select(int most);
 
-/* Returns 1 if the inputs, parameters and values are finite, 0 if not, and -1 when out of memory. */
+/* Returns whether the inputs, the parameters and the values are all finite. */
 int symcal_run(int index, const symcal_batch *batch, int threads);
 #endif

@@ -13,8 +13,10 @@ cdef extern from "numpy/arrayobject.h":
     #define is_writable(x) PyArray_ISWRITEABLE(ARRAY(x))
     #define data(x) PyArray_DATA(ARRAY(x))
     #define size(x, axis) PyArray_DIM(ARRAY(x), axis)
-    #define stride(x, axis) (PyArray_STRIDE(ARRAY(x), axis) / 8)
-    #define references(x) Py_REFCNT(x)
+    #define stride(x, axis) (PyArray_STRIDE(ARRAY(x), axis) >> 3)
+    #define weak_references(x) (*(void **)((char *)(x) + PyArray_Type.tp_weaklistoffset))
+    #define is_abandoned(x) (Py_REFCNT(x) == 2 && !weak_references(x) \
+        && (!PyArray_BASE(ARRAY(x)) || Py_REFCNT(PyArray_BASE(ARRAY(x))) == 1))
     #define set_base(x, base) PyArray_SetBaseObject(ARRAY(x), base)
     #define new_array(axes, shape, strides, at) PyArray_New(&PyArray_Type, axes, \
         (npy_intp *)(shape), NPY_DOUBLE, (npy_intp *)(strides), at, 0, \
@@ -27,7 +29,7 @@ cdef extern from "numpy/arrayobject.h":
     void *data(object x)
     ptrdiff_t size(object x, int axis)
     ptrdiff_t stride(object x, int axis)
-    ptrdiff_t references(object x)
+    bint is_abandoned(object x)  # by all but one list and the caller
     int set_base(object x, object base) except -1
     object new_array(int axes, ptrdiff_t *shape, ptrdiff_t *strides, void *at)
 
@@ -67,37 +69,50 @@ def select(int most, threads):
     return symcal_select(most).decode()
 
 
-cdef list spare = []
-
-
-cdef object memory_of(ptrdiff_t doubles):
-    """Fresh pages cost more than the kernel does, so two large blocks are kept for reuse."""
-    if not 500_000 < doubles <= 16_000_000:
-        return new_array(1, &doubles, NULL, NULL)
-    for block in spare:
-        if size(block, 0) == doubles and references(block) == 2:  # the list's and this loop's
-            return block
-    spare[:] = [new_array(1, &doubles, NULL, NULL), *spare[:1]]
-    return spare[0]
+# The latest results. Making an array costs as much as one pose does, and its fresh pages more than
+# all of its poses do, so one that its owner has let go of is used again.
+cdef list recent = []
 
 
 cdef object allocate(int axes, ptrdiff_t poses, ptrdiff_t rows, ptrdiff_t columns, bint single):
     """An array in which each entry's run of poses starts on a cache line."""
-    cdef ptrdiff_t[3] shape = [poses, rows, columns]
     # An odd number of lines a run, so that the runs do not compete for the same cache sets.
     cdef ptrdiff_t run = poses if poses < 8 else (poses + 7) // 8 * 8 | 8
+    cdef ptrdiff_t[3] shape = [poses, rows, columns]
     cdef ptrdiff_t[3] strides = [8, 8 * run, 8 * run * rows]
+    cdef ptrdiff_t doubles = run * rows * columns + 8
+    for array in recent:
+        if is_abandoned(array) and is_laid_out(array, axes - single, shape + single, strides + single):
+            return array
     if poses < 8:
-        return new_array(axes - single, shape + single, strides + single, NULL)
-    memory = memory_of(run * rows * columns + 8)
-    array = new_array(axes, shape, strides, <void *>((<size_t>data(memory) + 63) & ~<size_t>63))
-    Py_INCREF(memory)
-    set_base(array, memory)
+        array = new_array(axes - single, shape + single, strides + single, NULL)
+    else:
+        memory = new_array(1, &doubles, NULL, NULL)
+        array = new_array(axes, shape, strides, <void *>((<size_t>data(memory) + 63) & ~<size_t>63))
+        Py_INCREF(memory)
+        set_base(array, memory)
+    if doubles <= 16_000_000:
+        recent.insert(0, array)
+        del recent[4:]  # two results: a loop holds one while it asks for the next
     return array
 
 
-cdef bint is_run(object x, int type, int axes, ptrdiff_t length):
-    return is_array(x, type, axes) and size(x, 0) == length and (length < 2 or stride(x, 0) == 1)
+cdef bint is_laid_out(object x, int axes, ptrdiff_t *shape, ptrdiff_t *strides) noexcept:
+    cdef int axis
+    if not (is_array(x, NPY_DOUBLE, axes) and is_writable(x)):
+        return False
+    for axis in range(axes):
+        if size(x, axis) != shape[axis] or 8 * stride(x, axis) != strides[axis]:
+            return False
+    return True
+
+
+cdef inline bint is_adjacent(object x) noexcept:
+    return size(x, 0) < 2 or stride(x, 0) == 1
+
+
+cdef inline bint is_run(object x, int axes, ptrdiff_t length) noexcept:
+    return is_array(x, NPY_DOUBLE, axes) and size(x, 0) == length and is_adjacent(x)
 
 
 def evaluate(int index, q, parameters, columns, out, /):
@@ -108,7 +123,7 @@ def evaluate(int index, q, parameters, columns, out, /):
     cdef int single = out is None and is_array(q, NPY_DOUBLE, 1)
     if not ((single or is_array(q, NPY_DOUBLE, 2)) and size(q, 1 - single) == kernel.inputs):
         raise TypeError("q is not a table of doubles with one column per input")
-    if not is_run(parameters, NPY_DOUBLE, 1, symcal_parameter_count):
+    if not is_run(parameters, 1, symcal_parameter_count):
         raise TypeError("parameters is not a contiguous vector of the right length")
 
     cdef symcal_batch batch
@@ -116,13 +131,14 @@ def evaluate(int index, q, parameters, columns, out, /):
     batch.poses = 1 if single else size(q, 0)
     batch.pose_stride, batch.input_stride = stride(q, 0), stride(q, 1 - single)
     batch.columns, batch.column_count, batch.row_stride = NULL, 0, 0
-    cdef ptrdiff_t i
+    cdef size_t width = symcal_parameter_count + kernel.inputs
+    cdef ptrdiff_t column
     if columns is not None:
-        if not is_run(columns, NPY_INTP, 1, len(columns)):
+        if not (is_array(columns, NPY_INTP, 1) and is_adjacent(columns)):
             raise TypeError("columns is not a contiguous vector of indices")
         batch.columns, batch.column_count = <ptrdiff_t *>data(columns), size(columns, 0)
-        for i in range(batch.column_count):
-            if not 0 <= batch.columns[i] < symcal_parameter_count + kernel.inputs:
+        for column in batch.columns[:batch.column_count]:
+            if <size_t>column >= width:
                 raise IndexError("no such column")
 
     if out is None:
@@ -133,8 +149,8 @@ def evaluate(int index, q, parameters, columns, out, /):
     else:
         values, jacobian = out
         if not (
-            is_run(values, NPY_DOUBLE, 2, batch.poses) and size(values, 1) == kernel.values
-            and is_run(jacobian, NPY_DOUBLE, 3, batch.poses) and size(jacobian, 1) == kernel.rows
+            is_run(values, 2, batch.poses) and size(values, 1) == kernel.values
+            and is_run(jacobian, 3, batch.poses) and size(jacobian, 1) == kernel.rows
             and size(jacobian, 2) == batch.column_count
             and is_writable(values) and is_writable(jacobian)
         ):
@@ -146,14 +162,12 @@ def evaluate(int index, q, parameters, columns, out, /):
         batch.column_stride = stride(jacobian, 2 - single)
 
     # The fit's own blocks are smaller than two shares, so these threads never meet those of BLAS.
-    cdef int status, threads = min(batch.poses // 8192, 64)
+    cdef int finite, threads = min(batch.poses // 8192, 64)
     if threads > 1:
         threads = min(threads, count_threads())
     if batch.poses < 8:  # too brief to be worth handing over the GIL
-        status = symcal_run(index, &batch, 1)
+        finite = symcal_run(index, &batch, 1)
     else:
         with nogil:
-            status = symcal_run(index, &batch, threads)
-    if status < 0:
-        raise MemoryError
-    return values, jacobian, status == 1
+            finite = symcal_run(index, &batch, threads)
+    return values, jacobian, finite != 0

@@ -3,10 +3,12 @@
 #include "simd.h"
 
 /* position: 2 inputs, 2 values, 12 non-zero derivatives in 2 rows; 20 operations a pose */
-TARGET static void ISA(block0)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives, double *probe)
+TARGET symcal_block ISA(block0);
+#if SHARE == 0 % SHARES
+TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
+                        ptrdiff_t at, int derivatives, int far, double *probe)
 {
-    double *place;
+    if (far) v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -17,6 +19,7 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
     const vec v6 = cos0[0] * cos0[1];
     const vec v7 = sin0[0] * sin0[1];
     const vec v8 = v6 - v7;
+    if (far) v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at);
     const vec v9 = h[3] * v8;
     const vec v10 = v5 + v9;
     v_store(out[0] + at, v10);
@@ -32,23 +35,26 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
         return;
     const vec v17 = -v16;
     v_store(out[2] + at, v17);
+    v_store(out[3] + at, v10);
     const vec v18 = -v15;
-    v_store(out[3] + at, v18);
-    v_store(out[4] + at, cos0[0]);
-    v_store(out[5] + at, v8);
-    v_store(out[6] + at, v17);
-    v_store(out[7] + at, v18);
-    v_store(out[8] + at, v10);
-    v_store(out[9] + at, v9);
-    v_store(out[10] + at, sin0[0]);
-    v_store(out[11] + at, v14);
-    v_store(out[12] + at, v10);
+    v_store(out[4] + at, v18);
+    v_store(out[5] + at, v9);
+    v_store(out[6] + at, cos0[0]);
+    v_store(out[7] + at, sin0[0]);
+    v_store(out[8] + at, v8);
+    v_store(out[9] + at, v14);
+    v_store(out[10] + at, v17);
+    v_store(out[11] + at, v10);
+    v_store(out[12] + at, v18);
     v_store(out[13] + at, v9);
 }
+#endif
 
-static block_function *const ISA(blocks)[] = {
+#if SHARE == 0
+static symcal_block *const ISA(blocks)[] = {
     ISA(block0),
 };
+#endif
 
 #undef LANES
 #undef TARGET

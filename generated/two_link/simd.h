@@ -34,8 +34,8 @@ typedef __typeof__((vec){0} < (vec){0}) mask;
 #define v_splat(x) ((double)(x) - (vec){0})
 #define v_load(from) (*(const loose *)(from))
 #define v_probe(probe, zero) (*(loose *)(probe) += (zero))
-/* A kernel writes to hundreds of streams at once, far more than the hardware prefetches. */
-#define v_store(to, x) (place = (to), __builtin_prefetch(place + 16, 0, 2), *(loose *)place = (x))
+#define v_store(to, x) (*(loose *)(to) = (x))
+#define v_fetch(place) __builtin_prefetch(place)
 
 INLINE vec v_blend(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE vec v_truth(mask m) { return (vec)(m & (mask)v_splat(1)); }

@@ -3,10 +3,12 @@
 #include "simd.h"
 
 /* position: 2 inputs, 3 values, 35 non-zero derivatives in 3 rows; 127 operations a pose */
-TARGET static void ISA(block0)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives, double *probe)
+TARGET symcal_block ISA(block0);
+#if SHARE == 0 % SHARES
+TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
+                        ptrdiff_t at, int derivatives, int far, double *probe)
 {
-    double *place;
+    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[2] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -20,6 +22,7 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
     const vec v9 = h[7] + v8;
     const vec v10 = v7 * h[19];
     const vec v11 = h[0] * sin0[0];
+    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v12 = h[3] * cos0[0];
     const vec v13 = v11 + v12;
     const vec v14 = v13 * h[12];
@@ -34,6 +37,7 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
     const vec v23 = v22 * cos0[1];
     const vec v24 = v13 * h[10];
     const vec v25 = h[11] - v24;
+    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v26 = v25 * sin0[1];
     const vec v27 = v23 + v26;
     const vec v28 = h[22] * v27;
@@ -47,6 +51,7 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
     const vec v35 = v32 * h[19];
     const vec v36 = h[4] * cos0[0];
     const vec v37 = h[1] * sin0[0];
+    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v38 = v36 - v37;
     const vec v39 = v38 * h[12];
     const vec v40 = v39 + h[15];
@@ -61,6 +66,7 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
     const vec v49 = v38 * h[10];
     const vec v50 = v49 - h[14];
     const vec v51 = v50 * sin0[1];
+    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v52 = v48 + v51;
     const vec v53 = h[22] * v52;
     const vec v54 = v44 + v53;
@@ -74,6 +80,7 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
     const vec v61 = h[17] - v60;
     const vec v62 = v61 * h[18];
     const vec v63 = v58 + v62;
+    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at);
     const vec v64 = h[21] * v63;
     const vec v65 = v57 + v64;
     const vec v66 = v55 * h[18];
@@ -92,96 +99,99 @@ TARGET static void ISA(block0)(const double *h, const double *q, double *const *
         return;
     const vec v76 = -v54;
     v_store(out[3] + at, v76);
-    v_store(out[4] + at, v_splat(h[0]));
+    v_store(out[4] + at, v29);
+    v_store(out[5] + at, v_splat(1.0));
+    v_store(out[6] + at, v_splat(h[0]));
+    v_store(out[7] + at, v_splat(h[1]));
     const vec v77 = v75 - h[9];
     const vec v78 = h[1] * v77;
-    v_store(out[5] + at, v78);
-    const vec v79 = h[23] * v77;
-    const vec v80 = v54 - h[8];
-    const vec v81 = h[24] * v80;
-    const vec v82 = v79 + v81;
-    const vec v83 = -v82;
-    v_store(out[6] + at, v83);
-    v_store(out[7] + at, v7);
-    const vec v84 = v75 - v57;
-    const vec v85 = v32 * v84;
-    const vec v86 = v54 - v34;
-    const vec v87 = v55 * v86;
-    const vec v88 = v85 - v87;
-    v_store(out[8] + at, v88);
-    const vec v89 = v50 * v84;
-    const vec v90 = v71 * v86;
-    const vec v91 = v89 - v90;
-    v_store(out[9] + at, v91);
-    const vec v92 = v42 * v84;
-    const vec v93 = v63 * v86;
-    const vec v94 = v92 - v93;
-    v_store(out[10] + at, v94);
-    v_store(out[11] + at, v17);
-    v_store(out[12] + at, v27);
-    v_store(out[13] + at, v83);
-    v_store(out[14] + at, v94);
-    v_store(out[15] + at, v29);
-    v_store(out[16] + at, v_splat(h[1]));
-    const vec v95 = h[0] * v77;
-    const vec v96 = -v95;
-    v_store(out[17] + at, v96);
-    const vec v97 = v29 - h[7];
-    const vec v98 = h[24] * v97;
-    const vec v99 = h[25] * v77;
-    const vec v100 = v98 - v99;
-    v_store(out[18] + at, v100);
-    v_store(out[19] + at, v32);
+    v_store(out[8] + at, v78);
+    const vec v79 = h[0] * v77;
+    const vec v80 = -v79;
+    v_store(out[9] + at, v80);
+    const vec v81 = v54 - h[8];
+    const vec v82 = h[0] * v81;
+    const vec v83 = v29 - h[7];
+    const vec v84 = h[1] * v83;
+    const vec v85 = v82 - v84;
+    v_store(out[10] + at, v85);
+    const vec v86 = h[23] * v77;
+    const vec v87 = h[24] * v81;
+    const vec v88 = v86 + v87;
+    const vec v89 = -v88;
+    v_store(out[11] + at, v89);
+    const vec v90 = h[24] * v83;
+    const vec v91 = h[25] * v77;
+    const vec v92 = v90 - v91;
+    v_store(out[12] + at, v92);
+    const vec v93 = h[25] * v81;
+    const vec v94 = h[23] * v83;
+    const vec v95 = v93 + v94;
+    v_store(out[13] + at, v95);
+    v_store(out[14] + at, v7);
+    v_store(out[15] + at, v32);
+    v_store(out[16] + at, v55);
+    const vec v96 = v75 - v57;
+    const vec v97 = v32 * v96;
+    const vec v98 = v54 - v34;
+    const vec v99 = v55 * v98;
+    const vec v100 = v97 - v99;
+    v_store(out[17] + at, v100);
     const vec v101 = v29 - v9;
     const vec v102 = v55 * v101;
-    const vec v103 = v7 * v84;
+    const vec v103 = v7 * v96;
     const vec v104 = v102 - v103;
-    v_store(out[20] + at, v104);
-    const vec v105 = v71 * v101;
-    const vec v106 = v25 * v84;
+    v_store(out[18] + at, v104);
+    const vec v105 = v7 * v98;
+    const vec v106 = v32 * v101;
     const vec v107 = v105 - v106;
-    v_store(out[21] + at, v107);
-    const vec v108 = v63 * v101;
-    const vec v109 = v17 * v84;
+    v_store(out[19] + at, v107);
+    const vec v108 = v50 * v96;
+    const vec v109 = v71 * v98;
     const vec v110 = v108 - v109;
-    v_store(out[22] + at, v110);
-    v_store(out[23] + at, v42);
-    v_store(out[24] + at, v52);
-    v_store(out[25] + at, v100);
-    v_store(out[26] + at, v110);
-    v_store(out[27] + at, v_splat(1.0));
-    const vec v111 = h[0] * v80;
-    const vec v112 = h[1] * v97;
+    v_store(out[20] + at, v110);
+    const vec v111 = v71 * v101;
+    const vec v112 = v25 * v96;
     const vec v113 = v111 - v112;
-    v_store(out[28] + at, v113);
-    const vec v114 = h[25] * v80;
-    const vec v115 = h[23] * v97;
-    const vec v116 = v114 + v115;
-    v_store(out[29] + at, v116);
-    v_store(out[30] + at, v55);
-    const vec v117 = v7 * v86;
-    const vec v118 = v32 * v101;
+    v_store(out[21] + at, v113);
+    const vec v114 = v25 * v98;
+    const vec v115 = v50 * v101;
+    const vec v116 = v114 - v115;
+    v_store(out[22] + at, v116);
+    const vec v117 = v42 * v96;
+    const vec v118 = v63 * v98;
     const vec v119 = v117 - v118;
-    v_store(out[31] + at, v119);
-    const vec v120 = v25 * v86;
-    const vec v121 = v50 * v101;
+    v_store(out[23] + at, v119);
+    const vec v120 = v63 * v101;
+    const vec v121 = v17 * v96;
     const vec v122 = v120 - v121;
-    v_store(out[32] + at, v122);
-    const vec v123 = v17 * v86;
+    v_store(out[24] + at, v122);
+    const vec v123 = v17 * v98;
     const vec v124 = v42 * v101;
     const vec v125 = v123 - v124;
-    v_store(out[33] + at, v125);
-    v_store(out[34] + at, v63);
-    v_store(out[35] + at, v73);
-    v_store(out[36] + at, v116);
+    v_store(out[25] + at, v125);
+    v_store(out[26] + at, v17);
+    v_store(out[27] + at, v42);
+    v_store(out[28] + at, v63);
+    v_store(out[29] + at, v27);
+    v_store(out[30] + at, v52);
+    v_store(out[31] + at, v73);
+    v_store(out[32] + at, v89);
+    v_store(out[33] + at, v92);
+    v_store(out[34] + at, v95);
+    v_store(out[35] + at, v119);
+    v_store(out[36] + at, v122);
     v_store(out[37] + at, v125);
 }
+#endif
 
 /* pose: 2 inputs, 7 values, 59 non-zero derivatives in 6 rows; 234 operations a pose */
-TARGET static void ISA(block1)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives, double *probe)
+TARGET symcal_block ISA(block1);
+#if SHARE == 1 % SHARES
+TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
+                        ptrdiff_t at, int derivatives, int far, double *probe)
 {
-    double *place;
+    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[5] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -201,6 +211,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v15 = v14 + h[16];
     const vec v16 = v15 * h[21];
     const vec v17 = v10 + v16;
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v18 = h[24] * v17;
     const vec v19 = v9 + v18;
     const vec v20 = v7 * h[21];
@@ -220,6 +231,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v33 = h[9] * v32;
     const vec v34 = h[11] + v33;
     const vec v35 = v32 * h[22];
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v36 = h[7] * cos0[0];
     const vec v37 = h[1] * sin0[0];
     const vec v38 = v36 - v37;
@@ -239,6 +251,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v52 = v48 + v51;
     const vec v53 = h[25] * v52;
     const vec v54 = v44 + v53;
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     v_store(out[1] + at, v54);
     const vec v55 = h[8] * sin0[0];
     const vec v56 = h[9] * v55;
@@ -258,6 +271,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v70 = v59 * h[13];
     const vec v71 = v70 + h[19];
     const vec v72 = v71 * sin0[1];
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v73 = v69 + v72;
     const vec v74 = h[25] * v73;
     const vec v75 = v65 + v74;
@@ -278,6 +292,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v89 = v82 - v88;
     const vec v90 = v27 + v89;
     const vec v91 = v_truth(v_splat(1.0) <= v90);
+    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     const vec v92 = v42 * h[26];
     const vec v93 = v78 * h[27];
     const vec v94 = v92 - v93;
@@ -297,6 +312,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v108 = v17 * h[26];
     const vec v109 = v25 * cos0[1];
     const vec v110 = v22 * sin0[1];
+    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     const vec v111 = v109 - v110;
     const vec v112 = v111 * h[27];
     const vec v113 = v108 - v112;
@@ -316,6 +332,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v127 = v88 + v126;
     const vec v128 = v_truth(v_splat(1.0) <= v127);
     const vec v129 = v119 - v52;
+    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v130 = v_truth(v_splat(0.0) < v129);
     const vec v131 = v_blend(v130 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v132 = v73 + v113;
@@ -335,6 +352,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v146 = v_blend(v128 != 0, v137, v145);
     const vec v147 = v_blend(v107 != 0, v125, v146);
     const vec v148 = v_blend(v91 != 0, v103, v147);
+    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
     v_store(out[3] + at, v148);
     const vec v149 = 1.0 / v101;
     const vec v150 = 0.5 * v149;
@@ -354,6 +372,7 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
     const vec v163 = v100 * v162;
     const vec v164 = v123 * v155;
     const vec v165 = v116 * v164;
+    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v166 = 0.5 * v133;
     const vec v167 = v131 * v166;
     const vec v168 = v52 - v119;
@@ -378,120 +397,122 @@ TARGET static void ISA(block1)(const double *h, const double *q, double *const *
         return;
     const vec v183 = -v54;
     v_store(out[7] + at, v183);
-    v_store(out[8] + at, v_splat(h[0]));
+    v_store(out[8] + at, v29);
+    v_store(out[9] + at, v_splat(1.0));
+    v_store(out[10] + at, v_splat(1.0));
+    v_store(out[11] + at, v_splat(h[0]));
+    v_store(out[12] + at, v_splat(h[1]));
     const vec v184 = v75 - h[12];
     const vec v185 = h[1] * v184;
-    v_store(out[9] + at, v185);
-    const vec v186 = h[28] * v184;
-    const vec v187 = v54 - h[11];
-    const vec v188 = h[4] * v187;
-    const vec v189 = v186 + v188;
-    const vec v190 = -v189;
-    v_store(out[10] + at, v190);
-    v_store(out[11] + at, v7);
-    const vec v191 = v75 - v57;
-    const vec v192 = v32 * v191;
-    const vec v193 = v54 - v34;
-    const vec v194 = v55 * v193;
-    const vec v195 = v192 - v194;
-    v_store(out[12] + at, v195);
-    const vec v196 = v50 * v191;
-    const vec v197 = v71 * v193;
-    const vec v198 = v196 - v197;
-    v_store(out[13] + at, v198);
-    const vec v199 = v42 * v191;
-    const vec v200 = v63 * v193;
-    const vec v201 = v199 - v200;
-    v_store(out[14] + at, v201);
-    v_store(out[15] + at, v17);
-    v_store(out[16] + at, v27);
-    v_store(out[17] + at, v190);
-    v_store(out[18] + at, v201);
-    v_store(out[19] + at, v29);
-    v_store(out[20] + at, v_splat(h[1]));
-    const vec v202 = h[0] * v184;
-    const vec v203 = -v202;
-    v_store(out[21] + at, v203);
-    const vec v204 = v29 - h[10];
-    const vec v205 = h[4] * v204;
-    const vec v206 = h[2] * v184;
-    const vec v207 = v205 - v206;
-    v_store(out[22] + at, v207);
-    v_store(out[23] + at, v32);
+    v_store(out[13] + at, v185);
+    const vec v186 = h[0] * v184;
+    const vec v187 = -v186;
+    v_store(out[14] + at, v187);
+    const vec v188 = v54 - h[11];
+    const vec v189 = h[0] * v188;
+    const vec v190 = v29 - h[10];
+    const vec v191 = h[1] * v190;
+    const vec v192 = v189 - v191;
+    v_store(out[15] + at, v192);
+    v_store(out[16] + at, v_splat(h[0]));
+    v_store(out[17] + at, v_splat(h[1]));
+    const vec v193 = h[28] * v184;
+    const vec v194 = h[4] * v188;
+    const vec v195 = v193 + v194;
+    const vec v196 = -v195;
+    v_store(out[18] + at, v196);
+    const vec v197 = h[4] * v190;
+    const vec v198 = h[2] * v184;
+    const vec v199 = v197 - v198;
+    v_store(out[19] + at, v199);
+    const vec v200 = h[2] * v188;
+    const vec v201 = h[28] * v190;
+    const vec v202 = v200 + v201;
+    v_store(out[20] + at, v202);
+    v_store(out[21] + at, v_splat(h[2]));
+    v_store(out[22] + at, v_splat(h[3]));
+    v_store(out[23] + at, v_splat(h[4]));
+    v_store(out[24] + at, v7);
+    v_store(out[25] + at, v32);
+    v_store(out[26] + at, v55);
+    const vec v203 = v75 - v57;
+    const vec v204 = v32 * v203;
+    const vec v205 = v54 - v34;
+    const vec v206 = v55 * v205;
+    const vec v207 = v204 - v206;
+    v_store(out[27] + at, v207);
     const vec v208 = v29 - v9;
     const vec v209 = v55 * v208;
-    const vec v210 = v7 * v191;
+    const vec v210 = v7 * v203;
     const vec v211 = v209 - v210;
-    v_store(out[24] + at, v211);
-    const vec v212 = v71 * v208;
-    const vec v213 = v25 * v191;
+    v_store(out[28] + at, v211);
+    const vec v212 = v7 * v205;
+    const vec v213 = v32 * v208;
     const vec v214 = v212 - v213;
-    v_store(out[25] + at, v214);
-    const vec v215 = v63 * v208;
-    const vec v216 = v17 * v191;
+    v_store(out[29] + at, v214);
+    v_store(out[30] + at, v7);
+    v_store(out[31] + at, v32);
+    v_store(out[32] + at, v55);
+    const vec v215 = v50 * v203;
+    const vec v216 = v71 * v205;
     const vec v217 = v215 - v216;
-    v_store(out[26] + at, v217);
-    v_store(out[27] + at, v42);
-    v_store(out[28] + at, v52);
-    v_store(out[29] + at, v207);
-    v_store(out[30] + at, v217);
-    v_store(out[31] + at, v_splat(1.0));
-    const vec v218 = h[0] * v187;
-    const vec v219 = h[1] * v204;
+    v_store(out[33] + at, v217);
+    const vec v218 = v71 * v208;
+    const vec v219 = v25 * v203;
     const vec v220 = v218 - v219;
-    v_store(out[32] + at, v220);
-    const vec v221 = h[2] * v187;
-    const vec v222 = h[28] * v204;
-    const vec v223 = v221 + v222;
-    v_store(out[33] + at, v223);
-    v_store(out[34] + at, v55);
-    const vec v224 = v7 * v193;
-    const vec v225 = v32 * v208;
+    v_store(out[34] + at, v220);
+    const vec v221 = v25 * v205;
+    const vec v222 = v50 * v208;
+    const vec v223 = v221 - v222;
+    v_store(out[35] + at, v223);
+    v_store(out[36] + at, v25);
+    v_store(out[37] + at, v50);
+    v_store(out[38] + at, v71);
+    const vec v224 = v42 * v203;
+    const vec v225 = v63 * v205;
     const vec v226 = v224 - v225;
-    v_store(out[35] + at, v226);
-    const vec v227 = v25 * v193;
-    const vec v228 = v50 * v208;
+    v_store(out[39] + at, v226);
+    const vec v227 = v63 * v208;
+    const vec v228 = v17 * v203;
     const vec v229 = v227 - v228;
-    v_store(out[36] + at, v229);
-    const vec v230 = v17 * v193;
+    v_store(out[40] + at, v229);
+    const vec v230 = v17 * v205;
     const vec v231 = v42 * v208;
     const vec v232 = v230 - v231;
-    v_store(out[37] + at, v232);
-    v_store(out[38] + at, v63);
-    v_store(out[39] + at, v73);
-    v_store(out[40] + at, v223);
     v_store(out[41] + at, v232);
-    v_store(out[42] + at, v_splat(h[0]));
-    v_store(out[43] + at, v_splat(h[2]));
-    v_store(out[44] + at, v7);
-    v_store(out[45] + at, v25);
-    v_store(out[46] + at, v17);
-    v_store(out[47] + at, v27);
-    v_store(out[48] + at, v_splat(h[2]));
-    v_store(out[49] + at, v17);
-    v_store(out[50] + at, v_splat(h[1]));
-    v_store(out[51] + at, v_splat(h[3]));
-    v_store(out[52] + at, v32);
-    v_store(out[53] + at, v50);
-    v_store(out[54] + at, v42);
-    v_store(out[55] + at, v52);
-    v_store(out[56] + at, v_splat(h[3]));
-    v_store(out[57] + at, v42);
-    v_store(out[58] + at, v_splat(1.0));
+    v_store(out[42] + at, v17);
+    v_store(out[43] + at, v42);
+    v_store(out[44] + at, v63);
+    v_store(out[45] + at, v17);
+    v_store(out[46] + at, v42);
+    v_store(out[47] + at, v63);
+    v_store(out[48] + at, v27);
+    v_store(out[49] + at, v52);
+    v_store(out[50] + at, v73);
+    v_store(out[51] + at, v27);
+    v_store(out[52] + at, v52);
+    v_store(out[53] + at, v73);
+    v_store(out[54] + at, v196);
+    v_store(out[55] + at, v199);
+    v_store(out[56] + at, v202);
+    v_store(out[57] + at, v_splat(h[2]));
+    v_store(out[58] + at, v_splat(h[3]));
     v_store(out[59] + at, v_splat(h[4]));
-    v_store(out[60] + at, v55);
-    v_store(out[61] + at, v71);
-    v_store(out[62] + at, v63);
-    v_store(out[63] + at, v73);
-    v_store(out[64] + at, v_splat(h[4]));
+    v_store(out[60] + at, v226);
+    v_store(out[61] + at, v229);
+    v_store(out[62] + at, v232);
+    v_store(out[63] + at, v17);
+    v_store(out[64] + at, v42);
     v_store(out[65] + at, v63);
 }
+#endif
 
-/* loads: 2 inputs, 4 values; 36 operations a pose */
-TARGET static void ISA(block2)(const double *h, const double *q, double *const *out,
-                               ptrdiff_t at, int derivatives, double *probe)
+/* loads: 2 inputs, 4 values; 35 operations a pose */
+TARGET symcal_block ISA(block2);
+#if SHARE == 2 % SHARES
+TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
+                        ptrdiff_t at, int derivatives, int far, double *probe)
 {
-    double *place;
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -500,48 +521,50 @@ TARGET static void ISA(block2)(const double *h, const double *q, double *const *
     v_sincos(2, angle0, sin0, cos0);
     v_store(out[0] + at, v_splat(0.0));
     v_store(out[1] + at, v_splat(0.0));
-    const vec v5 = cos0[1] * h[9];
-    const vec v6 = h[6] * v5;
-    const vec v7 = v6 + h[11];
-    const vec v8 = h[1] * v7;
-    const vec v9 = cos0[0] * v8;
-    const vec v10 = sin0[1] * h[9];
-    const vec v11 = h[2] * v10;
-    const vec v12 = h[7] * v5;
-    const vec v13 = h[10] - v12;
-    const vec v14 = h[4] * v13;
-    const vec v15 = v11 - v14;
-    const vec v16 = h[1] * v15;
-    const vec v17 = sin0[0] * v16;
-    const vec v18 = v9 - v17;
-    const vec v19 = -v18;
-    v_store(out[2] + at, v19);
-    const vec v20 = h[1] * cos0[0];
-    const vec v21 = v20 * h[2];
+    const vec v5 = h[1] * cos0[0];
+    const vec v6 = cos0[1] * h[9];
+    const vec v7 = h[6] * v6;
+    const vec v8 = h[11] + v7;
+    const vec v9 = v8 + h[12];
+    const vec v10 = v5 * v9;
+    const vec v11 = h[1] * sin0[0];
+    const vec v12 = sin0[1] * h[9];
+    const vec v13 = h[2] * v12;
+    const vec v14 = h[7] * v6;
+    const vec v15 = h[10] - v14;
+    const vec v16 = h[4] * v15;
+    const vec v17 = v13 - v16;
+    const vec v18 = v11 * v17;
+    const vec v19 = v10 - v18;
+    const vec v20 = -v19;
+    v_store(out[2] + at, v20);
+    const vec v21 = v5 * h[2];
     const vec v22 = v21 + h[3];
-    const vec v23 = v22 * h[9];
-    const vec v24 = cos0[1] * v23;
-    const vec v25 = h[1] * sin0[0];
-    const vec v26 = v25 * h[6];
-    const vec v27 = v20 * h[4];
-    const vec v28 = h[5] - v27;
-    const vec v29 = v28 * h[7];
-    const vec v30 = v26 - v29;
+    const vec v23 = v22 * cos0[1];
+    const vec v24 = v23 * h[9];
+    const vec v25 = v11 * h[6];
+    const vec v26 = v5 * h[4];
+    const vec v27 = h[5] - v26;
+    const vec v28 = v27 * h[7];
+    const vec v29 = v25 - v28;
+    const vec v30 = v29 * sin0[1];
     const vec v31 = v30 * h[9];
-    const vec v32 = sin0[1] * v31;
-    const vec v33 = v24 - v32;
-    const vec v34 = -v33;
-    v_store(out[3] + at, v34);
-    v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v19 + 0 * v34);
+    const vec v32 = v24 - v31;
+    const vec v33 = -v32;
+    v_store(out[3] + at, v33);
+    v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v20 + 0 * v33);
     if (!derivatives)
         return;
 }
+#endif
 
-static block_function *const ISA(blocks)[] = {
+#if SHARE == 0
+static symcal_block *const ISA(blocks)[] = {
     ISA(block0),
     ISA(block1),
     ISA(block2),
 };
+#endif
 
 #undef LANES
 #undef TARGET

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import logging
-import os
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,24 +12,15 @@ from symcal.errors import JobError, warn
 from symcal.runtime.description import Description
 from symcal.runtime.kinematics import Kernels
 
-log = logging.getLogger("symcal")
-
 
 class Native:
     def __init__(self, module: ModuleType, description: Description, folder: Path) -> None:
-        self.backend: str = module.select(package.lane_limit(), _count_threads)
+        self.backend: str = module.select(package.lane_limit(), package.count_threads)
         self.evaluate = module.evaluate
         self._origin = description, folder
 
     def __reduce__(self) -> tuple[Any, ...]:
         return find_kernels, self._origin
-
-
-def _count_threads() -> int:
-    stated = os.environ.get("SYMCAL_THREADS", "")
-    if stated.isdecimal():
-        return min(int(stated), 64)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def find_kernels(description: Description, folder: Path | None = None) -> Kernels:
@@ -59,14 +48,16 @@ def _warn_once(reason: str) -> None:
 
 
 def _build(description: Description, key: str) -> ModuleType:
+    import logging
+
     from symcal.compiler.build import build_extension
     from symcal.compiler.emit import emit_package
 
     def make(draft: Path) -> None:
-        log.info("compiling the kernels of %s", description.name)
+        logging.getLogger("symcal").info("compiling the kernels of %s", description.name)
         for name, text in emit_package(description).items():
             (draft / name).write_text(text)
-        build_extension(draft, portable=False)
+        build_extension(draft, len(description.kernels()), portable=False)
 
     for _ in range(2):  # the entry that is there may be a damaged one
         folder = cache.entry(key, make)

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import sysconfig
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -39,18 +40,23 @@ def start_binding() -> None:
         threading.Thread(target=_binding_or_nothing).start()
 
 
-def build_extension(folder: Path, portable: bool) -> None:
+def build_extension(folder: Path, kernels: int, portable: bool) -> None:
     """Build the kernels in `folder`, for any processor of this family or for this one alone."""
     start_binding()
-    kernels = folder / "driver.o"
+    shares = min(kernels, package.count_threads())
+    units = {f"{i}.o": ["blocks.c", f"-DSHARES={shares}", f"-DSHARE={i}"] for i in range(shares)}
+    units["driver.o"] = ["driver.c"]
+    flags = [*FLAGS, *([] if portable else _native_flags())]
     try:
-        flags = [*FLAGS, *([] if portable else _native_flags())]
-        _compile([*flags, "-c", "driver.c", "-o", kernels.name], folder)
+        with ThreadPoolExecutor(len(units)) as pool:
+            list(pool.map(lambda o: _compile([*flags, "-c", *units[o], "-o", o], folder), units))
         link = ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
-        objects = [kernels.name, str(_binding())]
-        _compile(["-shared", *link, *objects, "-lm", "-o", package.EXTENSION], folder)
+        _compile(
+            ["-shared", *link, *units, str(_binding()), "-lm", "-o", package.EXTENSION], folder
+        )
     finally:
-        kernels.unlink(missing_ok=True)
+        for unit in units:
+            (folder / unit).unlink(missing_ok=True)
 
 
 def _binding() -> Path:
@@ -68,9 +74,8 @@ def _binding() -> Path:
 
 
 def _binding_or_nothing() -> None:
-    with contextlib.suppress(
-        JobError, OSError
-    ):  # the build that needs it will fail alike, and say so
+    # The build that needs it will fail alike, and say so.
+    with contextlib.suppress(JobError, OSError):
         _binding()
 
 

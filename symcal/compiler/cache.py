@@ -1,4 +1,7 @@
-"""A cache of folders, each of which appears whole or not at all."""
+"""A cache of folders, each of which appears whole or not at all.
+
+Only a miss imports what writing needs: a hit takes less time than those imports would.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +9,6 @@ import atexit
 import functools
 import os
 import platform
-import shutil
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -39,6 +40,9 @@ def entry(key: str, make: Callable[[Path], None]) -> Path:
     folder = find(key)
     if folder.is_dir():
         return folder
+    import shutil
+    import tempfile
+
     from filelock import FileLock
 
     # The system frees the lock of a killed process, so any draft found under it is abandoned.
@@ -57,6 +61,8 @@ def entry(key: str, make: Callable[[Path], None]) -> Path:
 
 
 def discard(key: str) -> None:
+    import shutil
+
     shutil.rmtree(find(key), ignore_errors=True)
 
 
@@ -74,6 +80,9 @@ def _root(chosen: str) -> Path:
 
 @functools.cache
 def _temporary_root(refused: str) -> Path:
+    import shutil
+    import tempfile
+
     if refused:
         warn(f"cannot write to {refused}, so kernels will not be kept; set SYMCAL_CACHE_DIR")
     folder = tempfile.mkdtemp(prefix="symcal-")

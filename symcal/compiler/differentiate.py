@@ -1,7 +1,13 @@
-"""Analytic derivatives on the graph, in whichever of forward and reverse mode is shorter."""
+"""Analytic derivatives on the graph.
+
+Each edge carries a partial derivative. Removing a node joins its operands to its users by the chain
+rule, and once only leaves and rows are left, the edges are the Jacobian. Any order gives the same
+result, at very different costs, so three are tried: forward, backward and Markowitz's.
+"""
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections.abc import Callable, Sequence
 
@@ -15,18 +21,29 @@ _BRANCHES = ("select", "min", "max")
 
 def differentiate(rows: Sequence[Node]) -> list[Gradient]:
     order = _sources(rows)
-    # Going backward, zero times the NaN of a branch not taken would poison the result.
+    # In any order but forward, zero times the NaN of a branch not taken would poison the result.
     if any(node.varies and node.op in _BRANCHES for node in order):
         tangents = _forward(order)
         return [tangents[row] for row in rows]
     fixed = _forward([node for node in order if not node.varies])
-    backward = [_reverse(row, order, fixed) for row in rows]
-    cost = _cost(backward)
-    tangents = _forward(order, budget=2 * cost + 100)
-    if len(tangents) < len(order):
-        return backward
-    forward = [tangents[row] for row in rows]
-    return forward if _cost(forward) <= cost else backward
+    found = [_eliminate(rows, order, fixed, rank) for rank in (_latest, _cheapest)]
+    costs = [_cost(gradients) for gradients in found]
+    tangents = _forward(order, budget=2 * min(costs) + 100)
+    if len(tangents) == len(order):
+        forward = [tangents[row] for row in rows]
+        if _cost(forward) <= min(costs):
+            return forward
+    return found[costs.index(min(costs))]
+
+
+def _latest(node: Node, products: int) -> tuple[int, ...]:
+    """Reverse mode. What does not vary waits, so that its gradient is hoisted whole."""
+    return not node.varies, -node.index
+
+
+def _cheapest(node: Node, products: int) -> tuple[int, ...]:
+    """Markowitz's rule, which finds the narrow places of a closed chain."""
+    return products, -node.index
 
 
 def _cost(gradients: list[Gradient]) -> int:
@@ -59,22 +76,50 @@ def _forward(order: Sequence[Node], budget: float = math.inf) -> dict[Node, Grad
     return tangents
 
 
-def _reverse(row: Node, order: Sequence[Node], fixed: dict[Node, Gradient]) -> Gradient:
-    """Sweep back through what varies. The rest has `fixed` gradients, which will be hoisted."""
-    graph = row.graph
-    shares = {row: [graph.constant(1)]}
-    reached = []
-    for node in reversed(order):
-        if node in shares:
-            adjoint = graph.total(shares.pop(node))
-            if node.op == "input":
-                reached.append(({node: graph.constant(1)}, adjoint))
-            elif not node.varies:
-                reached.append((fixed[node], adjoint))
-            else:
-                for operand, slope in _partials(node):
-                    shares.setdefault(operand, []).append(adjoint * slope)
-    return _combine(reached)
+def _eliminate(
+    rows: Sequence[Node],
+    order: Sequence[Node],
+    fixed: dict[Node, Gradient],
+    rank: Callable[[Node, int], tuple[int, ...]],
+) -> list[Gradient]:
+    """Remove the inner nodes, always that of the lowest `rank` next. A row goes by its number."""
+    sources: dict[Node | int, dict[Node, Node]] = {x: {} for x in [*order, *range(len(rows))]}
+    users: dict[Node, dict[Node | int, Node]] = {node: {} for node in order}
+
+    def join(source: Node, user: Node | int, slope: Node) -> None:
+        if source in sources[user]:
+            slope += sources[user].pop(source)
+            del users[source][user]
+        if source.op != "constant" and not slope.equals(0):
+            sources[user][source] = users[source][user] = slope
+
+    def ranked(node: Node) -> tuple[int, ...]:
+        return rank(node, len(sources[node]) * len(users[node]))
+
+    inner = {node.index: node for node in order if node.operands}
+    for node in inner.values():
+        for source, slope in _partials(node) if node.varies else fixed[node].items():
+            join(source, node, slope)
+    for number, row in enumerate(rows):
+        join(row, number, row.graph.constant(1))
+
+    queue = sorted((ranked(node), index) for index, node in inner.items())
+    while queue:
+        place, index = heapq.heappop(queue)
+        if index not in inner or place != ranked(inner[index]):
+            continue  # it has gone, or has been queued anew
+        node = inner.pop(index)
+        before, after = sources.pop(node), users.pop(node)
+        for user, outer in after.items():
+            del sources[user][node]
+            for source, slope in before.items():
+                join(source, user, outer * slope)
+        for source in before:
+            del users[source][node]
+        for neighbour in [*before, *after]:
+            if isinstance(neighbour, Node) and neighbour.operands:
+                heapq.heappush(queue, (ranked(neighbour), neighbour.index))
+    return [sources[number] for number in range(len(rows))]
 
 
 def _combine(scaled: Sequence[tuple[Gradient, Node]]) -> Gradient:

@@ -15,13 +15,14 @@ from symcal.compiler.rendering import render
 from symcal.runtime.description import Description
 from symcal.runtime.wording import overview
 
-_FILES = ("__init__.py", "_kernels.pyx", "driver.c", "driver.h", "simd.h", "kernels.h", "blocks.h")
+_SOURCES = ("_kernels.pyx", "driver.c", "driver.h", "kernels.h", "blocks.c", "blocks.h", "simd.h")
+_FETCHES = 6  # at a time: the processor tracks about ten missing cache lines
 
 
 @dataclass(frozen=True)
 class _Printed:
     summary: str
-    sizes: list[int]
+    sizes: dict[str, int]
     entries: list[int]
     prepare_lines: list[str]
     value_lines: list[str]
@@ -46,7 +47,7 @@ def emit_package(
         "fingerprint": package.fingerprint(description),
         "overview": "\n".join(_escaped(line) for line in listed.split("\n")),
     }
-    files = {name: render(name, **context) for name in _FILES}
+    files = {name: render(name, **context) for name in ("__init__.py", *_SOURCES)}
     return {package.DESCRIPTION: package.serialise(description), **files}
 
 
@@ -90,18 +91,39 @@ def _print_kernel(kernel: Kernel, parameters: int) -> _Printed:
     hoisted = hoist(kernel.outputs)
     prepare, results = print_scalar(hoisted)
     prepare += [f"h[{i}] = {result};" for i, result in enumerate(results)]
-    entries = [-1] * ((parameters + kernel.inputs) * kernel.rows)
+    width = parameters + kernel.inputs
+    entries = [-1] * (kernel.rows * width)
     for output, (column, row) in enumerate(kernel.jacobian, start=len(kernel.values)):
-        entries[column * kernel.rows + row] = output
+        entries[row * width + column] = output
     printer = _VectorPrinter(hoisted)
+    value_lines = printer.store(kernel.values) + printer.probe(kernel)
     return _Printed(
         summarise(kernel),
-        [kernel.inputs, len(kernel.values), kernel.rows, len(kernel.outputs), len(hoisted)],
+        {
+            "inputs": kernel.inputs,
+            "values": len(kernel.values),
+            "rows": kernel.rows,
+            "outputs": len(kernel.outputs),
+            "hoisted": len(hoisted),
+        },
         entries,
         prepare,
-        printer.store(kernel.values) + printer.probe(kernel),
+        _with_fetches(value_lines, range(len(kernel.values), len(kernel.outputs))),
         printer.store(list(kernel.jacobian.values())),
     )
+
+
+def _with_fetches(lines: list[str], outputs: range) -> list[str]:
+    """Fetch the places of `outputs` while `lines` compute, when memory would else be idle.
+
+    A Jacobian is hundreds of streams, far more than the hardware follows by itself.
+    """
+    groups = [outputs[i : i + _FETCHES] for i in range(0, len(outputs), _FETCHES)]
+    mixed = list(lines)
+    for number, group in reversed(list(enumerate(groups))):
+        fetches = ", ".join(f"v_fetch(out[{i}] + at)" for i in group)
+        mixed.insert(number * len(lines) // len(groups), f"if (far) {fetches};")
+    return mixed
 
 
 class _VectorPrinter:

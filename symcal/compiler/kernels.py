@@ -53,9 +53,7 @@ class Program:
             for row, gradient in enumerate(gradients)
             for leaf, derivative in gradient.items()
         }
-        places = sorted(
-            entries, key=lambda at: at[::-1]
-        )  # by row: one sweep back ends before the next
+        places = sorted(entries)
         outputs = unlink([*(self.nodes[i] for i in values), *(entries[at] for at in places)])
         derived = zip(places, outputs[len(values) :], strict=True)
         jacobian = {at: node for at, node in derived if not node.equals(0)}

@@ -61,6 +61,14 @@ def lane_limit() -> int:
     return _LANES[name]
 
 
+def count_threads() -> int:
+    """The cores to use: all, unless SYMCAL_THREADS says how many."""
+    stated = os.environ.get("SYMCAL_THREADS", "")
+    if stated.isdecimal():
+        return min(max(int(stated), 1), 64)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def open_extension(folder: Path, expected: str) -> ModuleType | None:
     """The kernels in `folder`, if they were built for this Python and have that fingerprint."""
     name = f"symcal_{digest(str(folder), expected)}._kernels"

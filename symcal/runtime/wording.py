@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -19,6 +18,8 @@ class Printable:
         return str(self)
 
     def _repr_html_(self) -> str:
+        import html
+
         return f'<pre style="white-space: pre-wrap">{html.escape(str(self))}</pre>'
 
 
