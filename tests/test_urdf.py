@@ -13,6 +13,7 @@ from support import (
 )
 
 import symcal
+from symcal.io.expressions import calculate
 from symcal.runtime.terms import gravity_loads
 
 ARM = (EXAMPLES / "arm.urdf").read_text()
@@ -184,6 +185,36 @@ def test_xacro_is_expanded_but_runs_no_code(tmp_path):
     path = tmp_path / "robot.urdf.xacro"
     path.write_text(XACRO % "2 * r * cos(0)")
     np.testing.assert_allclose(interpreted(path).predict("position", [[0.0]]), [[0.4, 0, 0]])
-    path.write_text(XACRO % "(lambda: len(r.__class__.__name__))()")
-    with pytest.raises(symcal.InputError, match="not allowed"):
-        interpreted(path)
+    (tmp_path / "sizes.yaml").write_text("arm: {reach: !millimeters 2 * 150}")
+    path.write_text(XACRO % "xacro.load_yaml('sizes.yaml').arm['reach'] + python.abs($(eval -1))")
+    np.testing.assert_allclose(interpreted(path).predict("position", [[0.0]]), [[1.3, 0, 0]])
+    for text, message in [
+        ("(lambda: len(r.__class__.__name__))()", "not allowed"),
+        ("(x for x in [r]).gi_frame", "not allowed"),
+        ("len(python['vars'](dict))", "not callable"),
+        ("9**9**9", "past the limit"),
+        ("len(list(python.range(10**12)))", "past the limit"),
+        ("len('r' * 10**12)", "past the limit"),
+        ("rr", "'rr' is not defined"),
+    ]:
+        path.write_text(XACRO % text)
+        with pytest.raises(symcal.InputError, match=rf"robot\.urdf\.xacro.*{message}"):
+            interpreted(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-a**2 + 7 // 2 % 3 - 1 / 4, ~5 & 6 | 1 ^ 2 << 3 >> 1, 2**-1, 1**10**9",
+        "0 and 1 / 0, a or 1 / 0, 0 or '' or None, 1 and 2 and 3, not a",
+        "1 < a <= 3 != 4, 3 < 2 < 1 / 0, 'l' in side, a not in [3], a is not None",
+        "side.upper()[::-1][1:3] if side.startswith('l') else 1 / 0",
+        "dict(x=1, **{'y': 2, **table}), max(*[1, 2], *(3,), key=lambda x: -x), {1, *[2]}",
+        "[i * j for i in [1, 2, 3] if i > 1 for j in [i, a]], {k: v for k, v in table.items()}",
+        "{x % 2 for x in [1, 2, 3]}, max(x for x in [1, a]), (lambda x, y: x - y + a)(1, 2)",
+        "f'{side!r:>8} {a:.{a}f}', '%s_%d' % (side, a), '{}_link'.format(side)",
+    ],
+)
+def test_xacro_expressions_mean_what_they_do_in_python(text):
+    names = {"a": 3, "side": "left", "table": {"z": 0.5}, "dict": dict, "max": max}
+    assert calculate(text, names) == eval(text, names)
