@@ -32,6 +32,5 @@ if __name__ == "__main__":
     made = robot.simulate("position", 200, sigma=1e-6)
     calibration = robot.calibrate(made.readings, errors="geometric")
     print(calibration)
-    print(
-        f"Largest error of a parameter, in SI: {np.abs(calibration.values - made.truth).max():.1e}"
-    )
+    largest = np.abs(calibration.values - made.truth).max()
+    print(f"Largest error of a parameter, in SI: {largest:.1e}")

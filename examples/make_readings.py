@@ -11,9 +11,8 @@ robot = symcal.load(Path(__file__).with_name("arm.urdf"))
 random = np.random.default_rng(0)
 q = robot.sample(200, seed=random).round(6)
 
-truth = dict(
-    zip(robot.parameter_names, robot.simulate("position", 1, seed=random).truth, strict=True)
-)
+drawn = robot.simulate("position", 1, seed=random).truth
+truth = dict(zip(robot.parameter_names, drawn, strict=True))
 truth |= {"instrument.x": 2.1, "instrument.y": -0.8, "instrument.z": -0.9, "instrument.rz": 2.0}
 truth |= {"tool.x": 0.04, "tool.z": 0.11}
 true_q = q.copy()

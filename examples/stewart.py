@@ -19,12 +19,11 @@ def ball_joint(name: str, radius: float, degrees: float) -> Matrix:
     return Matrix([model.length(name + axis, at) for axis, at in zip("xyz", place, strict=True)])
 
 
+BEARINGS = [(-10, -50), (10, 50), (110, 70), (130, 170), (230, 190), (250, 290)]
 legs = {}
-for i, (below, above) in enumerate(
-    [(-10, -50), (10, 50), (110, 70), (130, 170), (230, 190), (250, 290)]
-):
-    leg = platform @ ball_joint(f"top{i + 1}", 0.3, above) - ball_joint(f"foot{i + 1}", 0.5, below)
-    legs[f"leg{i + 1}"] = sqrt(leg.dot(leg)) - model.length(f"zero{i + 1}", 0.45)
+for i, (below, above) in enumerate(BEARINGS, start=1):
+    leg = platform @ ball_joint(f"top{i}", 0.3, above) - ball_joint(f"foot{i}", 0.5, below)
+    legs[f"leg{i}"] = sqrt(leg.dot(leg)) - model.length(f"zero{i}", 0.45)
 model.measure("legs", legs)
 
 if __name__ == "__main__":
@@ -32,6 +31,5 @@ if __name__ == "__main__":
     made = robot.simulate("legs", 200, sigma=1e-6)
     calibration = robot.calibrate(made.readings, errors="geometric")
     print(calibration)
-    print(
-        f"Largest error of a parameter, in SI: {np.abs(calibration.values - made.truth).max():.1e}"
-    )
+    largest = np.abs(calibration.values - made.truth).max()
+    print(f"Largest error of a parameter, in SI: {largest:.1e}")

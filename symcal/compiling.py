@@ -98,16 +98,14 @@ def compile(
 
     watch = _Stopwatch()
     description = describe(model, tip, convention, length_unit, angle_unit)[0]
+    if calibration is not None:
+        calibration = _of_model(open_calibration(calibration), description)
+        description = calibration.robot._description  # its loads are those that were fitted
     watch.lap("model")
     kernels = Program(description).kernels()
     if target == "c":
-        built_in = (
-            None if calibration is None else _of_model(open_calibration(calibration), description)
-        )
-        texts, kernels = (
-            emit_c(description, name, built_in),
-            kernels[: len(description.measurements)],
-        )
+        texts = emit_c(description, name, calibration)
+        kernels = kernels[: len(description.measurements)]
     else:
         context = {"name": name, "version": __version__, "flags": FLAGS}
         texts = emit_package(description, kernels) | {"py.typed": ""}

@@ -36,6 +36,7 @@ class ClosedForm(Printable):
     definitions : list of (Symbol, Expr)
         In order. A small model has none.
     rows, columns : tuple of str
+        The measurement itself has no `columns`.
     effects : dict
         For each parameter among the columns, how far one prior sigma of it moves the tool: the
         root mean square over the workspace, in metres.
@@ -50,81 +51,46 @@ class ClosedForm(Printable):
     parameters: tuple[Symbol, ...]
     effects: dict[str, float]
 
-    @property
-    def _is_jacobian(self) -> bool:
-        return bool(self.columns)
-
     def __str__(self) -> str:
         tidy = not self.definitions
-        names, values = (
-            printing.text_of(part, tidy)
-            for part in ([x for x, _ in self.definitions], [x for _, x in self.definitions])
+        lines = (" = ".join(printing.text_of(pair, tidy)) for pair in self.definitions)
+        entries = [printing.text_of(row, tidy) for row in self.matrix.tolist()]
+        parts = self.title, "\n".join(lines), self._laid_out(entries), self.sparsity()
+        return "\n\n".join(filter(None, parts))
+
+    def _laid_out(self, entries: list[list[str]]) -> str:
+        """As a grid if that fits a page's width, and else one entry a line."""
+        rows = list(zip(self.rows, entries, strict=True))
+        if not self.columns:
+            return "\n".join(f"{row} = {entry}" for row, (entry,) in rows)
+        header = ("", *self.columns)
+        grid = table([header, *((row, *line) for row, line in rows)], "<" * len(header))
+        if max(map(len, grid.splitlines())) <= 100:
+            return grid
+        return "\n".join(
+            f"J[{row}, {column}] = {line[j]}"
+            for j, column in enumerate(self.columns)
+            for row, line in rows
+            if line[j] != "0"
         )
-        entries = np.array(printing.text_of(self.matrix, tidy), dtype=object).reshape(
-            self.matrix.shape
-        )
-        parts = [
-            self.title,
-            "\n".join(f"{name} = {value}" for name, value in zip(names, values, strict=True)),
-        ]
-        grid = (
-            table(
-                [
-                    ("", *self.columns),
-                    *((row, *line) for row, line in zip(self.rows, entries, strict=True)),
-                ],
-                "<" * 99,
-            )
-            if self.columns
-            else ""
-        )
-        if not self._is_jacobian:
-            parts.append(
-                "\n".join(
-                    f"{row} = {entry}" for row, (entry,) in zip(self.rows, entries, strict=True)
-                )
-            )
-        elif max(map(len, grid.splitlines())) <= 100:
-            parts.append(grid)
-        else:
-            cells = (
-                (row, column, entries[i, j])
-                for j, column in enumerate(self.columns)
-                for i, row in enumerate(self.rows)
-            )
-            parts.append(
-                "\n".join(
-                    f"J[{row}, {column}] = {entry}" for row, column, entry in cells if entry != "0"
-                )
-            )
-        return "\n\n".join(filter(None, [*parts, self.sparsity()]))
 
     def sparsity(self) -> str:
         """Which entries are not zero, and each parameter's effect at the tool."""
         lines = [("", *self.rows, "mm per sigma at the tool")]
         for j, column in enumerate(self.columns):
             marks = ("." if entry == 0 else "#" for entry in self.matrix[:, j])
-            lines.append(
-                (
-                    column,
-                    *marks,
-                    figure(1e3 * self.effects[column]) if column in self.effects else "",
-                )
-            )
+            effect = figure(1e3 * self.effects[column]) if column in self.effects else ""
+            lines.append((column, *marks, effect))
         return table(lines) if self.columns else ""
 
     def latex(self) -> str:
-        title = "J" if self._is_jacobian else "f"
-        return printing.latex_of(
-            title, self.definitions, self.matrix, [*self.joints, *self.parameters]
-        )
+        title, inputs = "J" if self.columns else "f", [*self.joints, *self.parameters]
+        return printing.latex_of(title, self.definitions, self.matrix, inputs)
 
     def python(self) -> str:
         """Source code of `jacobian(q, p)` or `value(q, p)`, for one pose and all the parameters."""
-        function = "jacobian" if self._is_jacobian else "value"
-        return printing.python_of(
-            function, self.definitions, self.matrix, self.joints, self.parameters
-        )
+        name = "jacobian" if self.columns else "value"
+        return printing.python_of(name, self.definitions, self.matrix, self.joints, self.parameters)
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str | None]:
         """Typesetting pages of definitions would stall a notebook, so a long form comes as text."""
@@ -185,11 +151,10 @@ def inspect(
     if columns is None and not value:
         chosen = candidates(robot, measurement.name, None).tolist()
     zero = graph.constant(0)
-    entries = (
-        [kernel.values[i] for i in chosen_rows]
-        if value
-        else [kernel.jacobian.get((j, i), zero) for i in chosen_rows for j in chosen]
-    )
+    if value:
+        entries = [kernel.values[i] for i in chosen_rows]
+    else:
+        entries = [kernel.jacobian.get((j, i), zero) for i in chosen_rows for j in chosen]
 
     idle = [] if general else np.flatnonzero(robot.nominal == 0).tolist()
     labels = {
@@ -198,19 +163,12 @@ def inspect(
         if 0 <= i < len(program.nodes)
     }
     nodes = unlink([*entries, *labels.values()], {graph.leaf("parameter", i): zero for i in idle})
-    joints, parameters = (
-        tuple(map(Symbol, names)) for names in (robot.joint_names, robot.parameter_names)
-    )
+    joints = tuple(map(Symbol, robot.joint_names))
+    parameters = tuple(map(Symbol, robot.parameter_names))
     definitions, expressions = to_sympy(
         nodes[: len(entries)],
         {"input": joints, "parameter": parameters},
         dict(zip(labels, nodes[len(entries) :], strict=True)),
-    )
-    own = np.array([j for j in chosen if j < len(parameters)], np.intp)
-    effects = (
-        np.linalg.norm(task_effect(robot, None, own, robot.nominal), axis=0)
-        if len(own)
-        else np.empty(0)
     )
     title = f"{robot.name}: {'' if value else 'Jacobian of '}{measurement.name}"
     return ClosedForm(
@@ -221,8 +179,16 @@ def inspect(
         tuple(variables[j] for j in chosen),
         joints,
         parameters,
-        dict(zip((variables[j] for j in own), effects.round(14).tolist(), strict=True)),
+        _effects(robot, [j for j in chosen if j < len(parameters)]),
     )
+
+
+def _effects(robot: Kinematics, columns: list[int]) -> dict[str, float]:
+    if not columns:
+        return {}
+    sizes = np.linalg.norm(task_effect(robot, None, np.array(columns), robot.nominal), axis=0)
+    names = (robot.parameter_names[j] for j in columns)
+    return dict(zip(names, sizes.round(14).tolist(), strict=True))
 
 
 def _places(what: str, chosen: Sequence[str] | None, names: Sequence[str]) -> list[int]:

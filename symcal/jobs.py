@@ -56,7 +56,7 @@ def run_job(
 ) -> tuple[Calibration, str]:
     """The calibration, and what was written, in words."""
     named = isinstance(model, str | os.PathLike)
-    arrays = [table for table in tables if isinstance(table, Readings)]
+    arrays = {i: table for i, table in enumerate(tables) if isinstance(table, Readings)}
     keep = [str(model)] * named
     if named and Path(str(model)).suffix.lower() == ".toml":
         if tables:
@@ -79,13 +79,12 @@ def run_job(
         angle_unit=job.angle_unit,
     )
     job = _with_joint_files(robot, job)
-    read = iter([table_files.read_readings(robot, table) for table in job.tables])
-    if options.get("sigma") is not None:
-        tables = [
-            replace(x, sigma=options["sigma"]) if isinstance(x, Readings) else x for x in tables
-        ]
+    readings = [table_files.read_readings(robot, table) for table in job.tables]
+    for place, table in arrays.items():
+        sigma = table.sigma if options.get("sigma") is None else options["sigma"]
+        readings.insert(place, replace(table, sigma=sigma))
     calibration = robot.calibrate(
-        *([x if isinstance(x, Readings) else next(read) for x in tables] if arrays else read),
+        *readings,
         errors=job.errors,
         free=job.free,
         method=job.method,
@@ -176,28 +175,21 @@ def compensate(
     else:
         readings = _targets(robot, spec)
         if np.isnan(readings.q).all():
-            first = robot._poses(
-                np.atleast_2d(result.joints_measured[1] if start is None else start), "start"
-            )
+            start = result.joints_measured[1] if start is None else start
+            first = robot._poses(np.atleast_2d(start), "start")
             readings = replace(readings, q=first.repeat(len(readings), axis=0))
         found = result.compensate(readings, readings.values, frame=frame)
     if out is not None:
-        rows = [
-            [*q, int(done), miss]
-            for q, done, miss in zip(
-                found.q.tolist(), found.reached, found.miss.tolist(), strict=True
-            )
-        ]
+        outcomes = zip(found.q.tolist(), found.reached, found.miss.tolist(), strict=True)
+        rows = [[*q, int(reached), miss] for q, reached, miss in outcomes]
         write_beside(out, [table, calibration], [*robot.joint_names, "reached", "miss"], rows)
     return found
 
 
 def _targets(robot: Kinematics, spec: TableSpec) -> Readings:
     readings = table_files.read_readings(robot, spec, joints_needed=False)
-    if (
-        robot._measurement(readings.kind).columns[:3] != ("x", "y", "z")
-        or np.ndim(readings.values) != 2
-    ):
+    columns = robot._measurement(readings.kind).columns
+    if columns[:3] != ("x", "y", "z") or np.ndim(readings.values) != 2:
         raise InputError(f"{spec.path}: targets are x,y,z, perhaps with an orientation")
     if (blank := np.isnan(readings.values).any(axis=1)).any():
         raise InputError(
@@ -212,8 +204,7 @@ def open_calibration(calibration: Calibration | StrPath) -> Calibration:
 
 def write_beside(out: StrPath, inputs: Sequence[Any], columns: Sequence[str], rows: Any) -> None:
     """Write a table, but never over one of the `inputs`."""
-    if Path(out).resolve() in [
-        Path(x).resolve() for x in inputs if isinstance(x, str | os.PathLike)
-    ]:
+    paths = [Path(x).resolve() for x in inputs if isinstance(x, str | os.PathLike)]
+    if Path(out).resolve() in paths:
         raise InputError(f"{out}: is also an input, which would be lost; choose another name")
     write_files({Path(out): table_files.table_text(columns, rows)})

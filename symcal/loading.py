@@ -100,9 +100,8 @@ def describe(
         description = _lowered(_declare(path, parsed))
         (draft / package.DESCRIPTION).write_text(package.serialise(description))
 
-    key = cache.source_key(
-        content, repr((path.name, tip, [x for x in enumerate(dh_options) if x[1]]))
-    )
+    given = [option for option in enumerate(dh_options) if option[1]]
+    key = cache.source_key(content, repr((path.name, tip, given)))
     try:
         return package.read_description(cache.entry(key, make) / package.DESCRIPTION), None
     except InputError:

@@ -9,7 +9,7 @@ from support import gap, interpreted, mean_error, placed_truth
 import symcal
 from symcal import Readings
 from symcal.runtime import solver
-from symcal.runtime.inverse import within_reach
+from symcal.runtime.inverse_kinematics import within_reach
 from symcal.studies.demo import ERRORS, actual
 
 pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")

@@ -37,9 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say(getattr(commands, command)(**{k: v for k, v in options.items() if v is not None}))
         return 0
     except (SymcalError, OSError, MemoryError) as error:
-        print(
-            f"error: {str(error) or 'out of memory; use a smaller table or pool'}", file=sys.stderr
-        )
+        reason = str(error) or "out of memory; use a smaller table or pool"
+        print(f"error: {reason}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("interrupted; earlier results are unchanged", file=sys.stderr)

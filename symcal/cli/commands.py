@@ -14,6 +14,7 @@ from symcal.errors import InputError, listing
 from symcal.files import write_files
 from symcal.io.tables import TableSpec, read_poses, table_text
 from symcal.runtime.arrays import Floats
+from symcal.runtime.readings import require_joints
 from symcal.runtime.robot import Robot
 from symcal.runtime.wording import amount
 
@@ -42,20 +43,17 @@ def analyze(accuracy: float | None = None, **options: Any) -> object:
     if accuracy is None:
         return text
     options.pop("prefer", None)
+    # A simulation finds poses for every kind: for a contact, poses that touch.
     spread = robot.simulate(kind, 400, free=options.get("free"), sigma=0, seed=0)
-    outlook = robot.outlook(
-        kind,
-        spread.readings.q,
-        parameters=spread.truth if spread.readings.values is None else None,
-        **options,
-    )
+    touched = spread.truth if robot._measurement(kind).contact else None
+    outlook = robot.outlook(kind, spread.readings.q, parameters=touched, **options)
     count = outlook.readings_for_accuracy(accuracy / 1000)
     if count is None:
-        return (
-            f"{text}\n\n{accuracy:g} mm cannot be reached: {amount(outlook.rms(10**12), 'm')} "
-            "remains however many poses are measured."
-        )
-    return f"{text}\n\n{accuracy:g} mm needs {count:,} readings at spread poses."
+        floor = amount(outlook.rms(10**12), "m")
+        verdict = f"cannot be reached: {floor} remains however many poses are measured"
+    else:
+        verdict = f"needs {count:,} readings at spread poses"
+    return f"{text}\n\n{accuracy:g} mm {verdict}."
 
 
 def plan(n: int, out: str, **options: Any) -> object:
@@ -79,9 +77,8 @@ def simulate(
         raise InputError("give --poses or -n, not both")
     if errors := options.pop("error", None):
         options["truth"] = _with_errors(robot, errors)
-    made = robot.simulate(
-        kind, _poses(robot, poses, units) if poses else 100 if n is None else n, **options
-    )
+    count = 100 if n is None else n
+    made = robot.simulate(kind, _poses(robot, poses, units) if poses else count, **options)
     q, values = made.readings.q, made.readings.values
     columns = [kind] if values is None else robot._measurement(kind).columns
     rows = np.hstack([q, np.zeros((len(q), 1)) if values is None else values])
@@ -123,10 +120,7 @@ def _robot(options: dict[str, Any]) -> tuple[Robot, str, dict[str, Any]]:
 
 def _poses(robot: Robot, path: str, units: dict[str, Any]) -> Floats:
     readings = read_poses(robot, TableSpec(path, **units))
-    if (blank := ~np.isfinite(readings.q).all(axis=1)).any():
-        raise InputError(
-            f"{path}, line {readings.lines[blank][0]}: a joint value is missing; mend it"
-        )
+    require_joints(readings)
     return np.asarray(readings.q)
 
 

@@ -29,165 +29,135 @@ def _count(text: str) -> int:
     return int(text)
 
 
-_NAMES = {"type": _names, "metavar": "A,B,..."}
-_NUMBERS = {"type": _numbers, "metavar": "S[,S...]"}
-_FLAGS: dict[str, dict[str, Any]] = {
-    "model": {
-        "metavar": "MODEL",
-        "help": f"a URDF, xacro, DH table, UR YAML, .py model, or one of {', '.join(NAMES)}",
-    },
-    "calibration": {"metavar": "CALIBRATION", "help": "a calibration.json"},
-    "table": {"metavar": "TABLE"},
-    "--tip": {"metavar": "LINK", "help": "the URDF link that carries the tool"},
-    "--convention": {"choices": ["dh", "mdh"], "help": "of a DH table (default: dh)"},
-    "--length-unit": {"metavar": "UNIT", "help": "of columns that state none (default: m)"},
-    "--angle-unit": {"metavar": "UNIT", "help": "of columns that state none (default: rad)"},
-    "--kind": {"help": "position, pose, wrench, distance, point, plane, or the model's own"},
-    "--columns": {
-        **_NAMES,
-        "help": "the measured columns in order, or ROLE=NAME; a name may end in [unit]",
-    },
-    "--orientation": {
-        "metavar": "FORM",
-        "help": "xyzw, wxyz, rotvec, matrix, rpy, or Euler axes: XYZ moving, xyz fixed",
-    },
-    "--sheet": {"metavar": "NAME", "help": "of an .xlsx file"},
-    "--free": {**_NAMES, "help": "exactly the parameters to fit; the rest are held"},
-    "--sigma": {
-        **_NUMBERS,
-        "help": "the instrument's noise in SI: one, one per unit, or one per value",
-    },
-    "--encoder-sigma": {**_NUMBERS, "help": "the noise of the joint readings in SI"},
-    "--seed": {"type": _count},
-    "-o": {"dest": "out", "metavar": "OUT.csv", "required": True},
+def _flag(help: str | None = None, metavar: object = None, **details: Any) -> dict[str, Any]:
+    return {"help": help, **({"metavar": metavar} if metavar else {}), **details}
+
+
+_LIST, _SIZES = "A,B,...", "S[,S...]"
+# By flag. Where a flag means several things, a word after a colon tells them apart.
+_FLAGS = {
+    "model": _flag(
+        f"a URDF, xacro, DH table, UR YAML, .py model, or one of {', '.join(NAMES)}", "MODEL"
+    ),
+    "calibration": _flag("a calibration.json", "CALIBRATION"),
+    "table": _flag(metavar="TABLE"),
+    "tables": _flag(metavar="TABLE", nargs="*"),
+    "name": _flag(choices=["medrue", "kalman"]),
+    "-o:table": _flag(metavar="OUT.csv", required=True),
+    "-o:folder": _flag("the folder for the results", "DIR", required=True),
+    # Reading a model or a table
+    "--tip": _flag("the URDF link that carries the tool", "LINK"),
+    "--convention": _flag("of a DH table (default: dh)", choices=["dh", "mdh"]),
+    "--length-unit": _flag("of columns that state none (default: m)", "UNIT"),
+    "--angle-unit": _flag("of columns that state none (default: rad)", "UNIT"),
+    "--kind": _flag("position, pose, wrench, distance, point, plane, or the model's own"),
+    "--columns": _flag(
+        "the measured columns in order, or ROLE=NAME; a name may end in [unit]", _LIST, type=_names
+    ),
+    "--orientation": _flag(
+        "xyzw, wxyz, rotvec, matrix, rpy, or Euler axes: XYZ moving, xyz fixed", "FORM"
+    ),
+    "--sheet": _flag("of an .xlsx file", "NAME"),
+    "--joints": _flag("a file of joint values, matched to TABLE by row", "TABLE"),
+    # Fitting
+    "--free": _flag("exactly the parameters to fit; the rest are held", _LIST, type=_names),
+    "--sigma": _flag(
+        "the instrument's noise in SI: one, one per unit, or one per value", _SIZES, type=_numbers
+    ),
+    "--encoder-sigma": _flag("the noise of the joint readings in SI", _SIZES, type=_numbers),
+    "--encoder-resolution": _flag("the step of the joint readings in SI", _SIZES, type=_numbers),
+    "--errors": _flag("what to identify (default: auto)", choices=["auto", "geometric", "offsets"]),
+    "--method": _flag("(default: map)", choices=["map", "gauss-newton", "kalman"]),
+    "--spacing": _flag(
+        "between two contact points", ("LABEL", "LABEL", "METRES"), nargs=3, action="append"
+    ),
+    "--payload": _flag("the mass at the tip, for compliance", "KG", type=float),
+    # Compensating
+    "--frame": _flag("of the targets (default: instrument)", choices=["instrument", "base"]),
+    "--start": _flag("joint values in SI that choose the branch", "Q1,Q2,...", type=_numbers),
+    # Planning and simulating
+    "--prefer": _flag("parameters to keep wherever another can go instead", _LIST, type=_names),
+    "--accuracy": _flag("also find how many poses this rms error needs", "MM", type=float),
+    "-n:plan": _flag("how many", type=_count, required=True),
+    "--criterion": _flag("(default: task)", choices=["task", "O1", "O2", "O3", "O4", "O5"]),
+    "--pool": _flag("the candidate poses (default: 40,000 from the workspace)", "TABLE"),
+    "--target:plan": _flag("poses at which accuracy matters (default: the workspace)", "TABLE"),
+    "--measured": _flag("poses already measured, which the plan extends", "TABLE"),
+    "--poses": _flag("the joint values, such as a plan", "TABLE"),
+    "-n:simulate": _flag("or how many poses to draw (default: 100)", type=_count),
+    "--error": _flag(
+        "a parameter's error in SI (default: all drawn from the priors)",
+        "NAME=VALUE",
+        action="append",
+    ),
+    "--repeats": _flag("readings of each pose", type=_count),
+    "--truth": _flag("also write the true parameters", "TRUTH.csv"),
+    "--seed": _flag("of the random draws (default: 0)", type=_count),
+    "--draws": _flag("Monte Carlo draws (default: 200 for medrue, 1000 for kalman)", type=_count),
+    # Compiling and inspecting
+    "--name": _flag("of the package, or of the C files", required=True),
+    "--target:compile": _flag("(default: python)", choices=["python", "c"]),
+    "--calibration": _flag("for C: a calibration.json to build in", "FILE"),
+    "--format": _flag("(default: text)", choices=["text", "latex", "python", "sparsity"]),
+    "--rows": _flag("some of the measurement's rows", _LIST, type=_names),
+    "--columns:inspect": _flag("parameters or joints", _LIST, type=_names),
+    "--value": _flag("print the measurement instead of its Jacobian", action="store_true"),
+    "--general": _flag("keep the parameters whose nominal value is zero", action="store_true"),
 }
-_MODEL = ("model", "--tip", "--convention", "--length-unit", "--angle-unit")
-_TABLE = ("--columns", "--sheet", "--length-unit", "--angle-unit")
-_EXPERIMENT = (*_MODEL, "--kind", "-o", "--free", "--sigma", "--encoder-sigma", "--seed")
+_MODEL = "model --tip --convention --length-unit --angle-unit"
+_TABLE = "--columns --sheet --length-unit --angle-unit"
+_EXPERIMENT = f"{_MODEL} --kind -o:table --free --sigma --encoder-sigma --seed"
+_COMMANDS = {
+    "demo": ("calibrate a simulated robot, start to finish", "--seed"),
+    "calibrate": (
+        "identify a robot from tables of measurements, or from a job.toml",
+        f"{_MODEL} tables -o:folder --kind {_TABLE} --orientation --joints --errors --free "
+        "--method --sigma --encoder-sigma --encoder-resolution --spacing --payload",
+    ),
+    "predict": (
+        "what the instrument would read at each row of joint values",
+        f"calibration table -o:table --kind {_TABLE}",
+    ),
+    "compensate": (
+        "the joint values that put the real robot on each target",
+        f"calibration table -o:table {_TABLE} --orientation --frame --start",
+    ),
+    "analyze": (
+        "what a kind of measurement can identify, before measuring",
+        f"{_MODEL} --kind --free --sigma --prefer --accuracy",
+    ),
+    "plan": (
+        "choose the poses to measure",
+        f"{_EXPERIMENT} -n:plan --criterion --pool --target:plan --measured",
+    ),
+    "simulate": (
+        "write a table of simulated measurements",
+        f"{_EXPERIMENT} --poses -n:simulate --error --repeats --truth",
+    ),
+    "compile": (
+        "write a robot as a Python package, or as plain C",
+        f"{_MODEL} --name -o:folder --target:compile --calibration",
+    ),
+    "inspect": (
+        "print an error Jacobian in closed form",
+        f"{_MODEL} --kind --format --rows --columns:inspect --value --general",
+    ),
+    "study": (
+        "repeat a publication's experiments, with tables and plots",
+        "name -o:folder --draws",
+    ),
+}
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "symcal", description="A kinematics compiler for robot calibration."
-    )
+    about = "A kinematics compiler for robot calibration."
+    parser = argparse.ArgumentParser("symcal", description=about)
     parser.add_argument("--version", action="version", version=f"symcal {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-
-    def command(name: str, purpose: str, *flags: str) -> Any:
-        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        for flag in dict.fromkeys(flags):
-            sub.add_argument(flag, *["--out"] * (flag == "-o"), **_FLAGS[flag])
-        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-        return sub.add_argument
-
-    command("demo", "calibrate a simulated robot, start to finish", "--seed")
-
-    add = command(
-        "calibrate",
-        "identify a robot from tables of measurements, or from a job.toml",
-        *_MODEL,
-        "--kind",
-        *_TABLE,
-        "--orientation",
-        "--free",
-        "--sigma",
-        "--encoder-sigma",
-    )
-    add("tables", metavar="TABLE", nargs="*")
-    add("-o", "--out", metavar="DIR", required=True, help="the folder for the results")
-    add(
-        "--errors",
-        choices=["auto", "geometric", "offsets"],
-        help="what to identify (default: auto)",
-    )
-    add("--method", choices=["map", "gauss-newton", "kalman"], help="(default: map)")
-    add(
-        "--spacing",
-        nargs=3,
-        action="append",
-        metavar=("LABEL", "LABEL", "METRES"),
-        help="between two contact points",
-    )
-    add("--joints", metavar="TABLE", help="a file of joint values, matched to TABLE by row")
-    add("--encoder-resolution", **_NUMBERS, help="the step of the joint readings in SI")
-    add("--payload", type=float, metavar="KG", help="the mass at the tip, for compliance")
-
-    command(
-        "predict",
-        "what the instrument would read at each row of joint values",
-        "calibration",
-        "table",
-        "-o",
-        "--kind",
-        *_TABLE,
-    )
-
-    add = command(
-        "compensate",
-        "the joint values that put the real robot on each target",
-        "calibration",
-        "table",
-        "-o",
-        *_TABLE,
-        "--orientation",
-    )
-    add("--frame", choices=["instrument", "base"], help="of the targets (default: instrument)")
-    add(
-        "--start",
-        type=_numbers,
-        metavar="Q1,Q2,...",
-        help="joint values in SI that choose the branch",
-    )
-
-    add = command(
-        "analyze",
-        "what a kind of measurement can identify, before measuring",
-        *_MODEL,
-        "--kind",
-        "--free",
-        "--sigma",
-    )
-    add("--prefer", **_NAMES, help="parameters to keep wherever another can go instead")
-    add(
-        "--accuracy", type=float, metavar="MM", help="also find how many poses this rms error needs"
-    )
-
-    add = command("plan", "choose the poses to measure", *_EXPERIMENT)
-    add("-n", type=_count, required=True, help="how many")
-    add("--criterion", choices=["task", "O1", "O2", "O3", "O4", "O5"], help="(default: task)")
-    add("--pool", metavar="TABLE", help="the candidate poses (default: 40,000 from the workspace)")
-    add(
-        "--target", metavar="TABLE", help="poses at which accuracy matters (default: the workspace)"
-    )
-    add("--measured", metavar="TABLE", help="poses already measured, which the plan extends")
-
-    add = command("simulate", "write a table of simulated measurements", *_EXPERIMENT)
-    add("--poses", metavar="TABLE", help="the joint values, such as a plan")
-    add("-n", type=_count, help="or how many poses to draw (default: 100)")
-    add(
-        "--error",
-        action="append",
-        metavar="NAME=VALUE",
-        help="a parameter's error in SI (default: all drawn from the priors)",
-    )
-    add("--repeats", type=_count, help="readings of each pose")
-    add("--truth", metavar="TRUTH.csv", help="also write the true parameters")
-
-    add = command("compile", "write a robot as a Python package, or as plain C", *_MODEL)
-    add("--name", required=True)
-    add("-o", "--out", metavar="DIR", required=True)
-    add("--target", choices=["python", "c"], help="(default: python)")
-    add("--calibration", metavar="FILE", help="for C: a calibration.json to build in")
-
-    add = command("inspect", "print an error Jacobian in closed form", *_MODEL, "--kind")
-    add("--format", choices=["text", "latex", "python", "sparsity"], help="(default: text)")
-    add("--rows", **_NAMES)
-    add("--columns", **_NAMES, help="parameters or joints")
-    add("--value", action="store_true", help="print the measurement instead of its Jacobian")
-    add("--general", action="store_true", help="keep the parameters whose nominal value is zero")
-
-    add = command("study", "repeat a publication's experiments, with tables and plots")
-    add("name", choices=["medrue", "kalman"])
-    add("-o", "--out", metavar="DIR", required=True)
-    add("--draws", type=_count, help="Monte Carlo draws (default: 200 for medrue, 1000 for kalman)")
+    for name, (purpose, keys) in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for key in dict.fromkeys(keys.split()):
+            flag = key.partition(":")[0]
+            command.add_argument(*(["-o", "--out"] if flag == "-o" else [flag]), **_FLAGS[key])
+        command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     return parser

@@ -96,9 +96,7 @@ def _compiler_version() -> str:
     source = Path(__file__).parent.parent
     paths = [*source.glob("compiler/*.py"), *source.glob("model/*.py")]
     paths += [*source.glob("io/*.py"), *resource("templates").glob("*.j2")]
-    paths += [
-        source / "runtime" / f"{name}.py" for name in ("description", "chain", "dh", "rotations")
-    ]
+    paths += [source / f"runtime/{name}.py" for name in ("description", "chain", "dh", "rotations")]
     return package.digest(*(path.read_bytes() for path in sorted(paths)))
 
 

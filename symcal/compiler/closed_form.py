@@ -51,11 +51,13 @@ def to_sympy(
     uses = Counter([*(x for node in order for x in node.operands), *set(roots)])
     named: dict[Node, tuple[str, int]] = {}
     for label, node in labels.items():  # a negation may have moved away from what was named
-        named.setdefault(
-            *((node.operands[0], (label, -1)) if node.op == "neg" else (node, (label, 1)))
-        )
+        if node.op == "neg":
+            named.setdefault(node.operands[0], (label, -1))
+        else:
+            named.setdefault(node, (label, 1))
     taken = {symbol.name for symbols in leaves.values() for symbol in symbols}
-    numbers = (f"t{i}" for i in itertools.count(1))
+    numbered = (f"t{i}" for i in itertools.count(1))
+    unused = (name for name in numbered if name not in labels and name not in taken)
 
     definitions: list[tuple[Symbol, Expr]] = []
     written: dict[Node, Expr] = {}
@@ -69,10 +71,7 @@ def to_sympy(
         if small or not length[node] or node.op in _RELATIONS or written[node].is_Atom:
             continue
         if node in named or uses[node] > 1 or length[node] > _LONGEST_LINE:
-            name, sign = named.get(node) or (
-                next(x for x in numbers if x not in labels and x not in taken),
-                1,
-            )
+            name, sign = named.get(node) or (next(unused), 1)
             while name in taken:
                 name += "_"
             taken.add(name)
@@ -88,13 +87,10 @@ def _is_small(order: Sequence[Node], roots: Sequence[Node]) -> bool:
     for node in order:
         counts = [terms[x] for x in node.operands]
         size[node] = 1 + sum(size[x] for x in node.operands)
-        terms[node] = (
-            sum(counts)
-            if node.op in ("add", "sub", "neg")
-            else math.prod(counts)
-            if node.op == "mul"
-            else 1
-        )
+        if node.op in ("add", "sub", "neg"):
+            terms[node] = sum(counts)
+        else:
+            terms[node] = math.prod(counts) if node.op == "mul" else 1
         if terms[node] > _MOST_TERMS or size[node] > _MOST_SIZE:
             return False
     return sum(terms[root] for root in set(roots)) <= _MOST_TERMS_IN_ALL

@@ -36,13 +36,11 @@ def emit_package(
 
     `kernels` are those of the description, if they are at hand.
     """
-    parameters = len(description.parameters)
+    kernels, parameters = kernels or Program(description).kernels(), len(description.parameters)
     kinds = {measurement.name: measurement.columns for measurement in description.measurements}
     listed = overview(description.name, kinds, description.joints, description.parameters)
     context = {
-        "kernels": [
-            _print_kernel(x, parameters) for x in kernels or Program(description).kernels()
-        ],
+        "kernels": [_print_kernel(kernel, parameters) for kernel in kernels],
         "parameters": parameters,
         "fingerprint": package.fingerprint(description),
         "overview": "\n".join(_escaped(line) for line in listed.split("\n")),
@@ -138,16 +136,7 @@ class _VectorPrinter:
         self._lines: list[str] = []
         for batch in batch_angles(outputs):
             if angles := [angle for angle in batch if angle not in self._waves]:
-                listed, n, count = (
-                    ", ".join(map(self._compute, angles)),
-                    len(self._waves),
-                    len(angles),
-                )
-                self._lines.append(
-                    f"vec angle{n}[] = {{{listed}}}, sin{n}[{count}], cos{n}[{count}];"
-                )
-                self._lines.append(f"v_sincos({count}, angle{n}, sin{n}, cos{n});")
-                self._waves |= {angle: f"{n}[{i}]" for i, angle in enumerate(angles)}
+                self._sincos(angles)
         for output in outputs:
             value = self._compute(output)
             self._lines.append(f"v_store(out[{self._stored}] + at, {value});")
@@ -158,6 +147,12 @@ class _VectorPrinter:
         inputs = [f"v_load(q + {i} * CHUNK)" for i in range(kernel.inputs)]
         checked = [*inputs, *map(self._vector, kernel.values)]
         return [f"v_probe(probe, {' + '.join(f'0 * {each}' for each in checked)});"]
+
+    def _sincos(self, angles: Sequence[Node]) -> None:
+        listed, n, count = ", ".join(map(self._compute, angles)), len(self._waves), len(angles)
+        self._lines.append(f"vec angle{n}[] = {{{listed}}}, sin{n}[{count}], cos{n}[{count}];")
+        self._lines.append(f"v_sincos({count}, angle{n}, sin{n}, cos{n});")
+        self._waves |= {angle: f"{n}[{i}]" for i, angle in enumerate(angles)}
 
     def _compute(self, root: Node) -> str:
         for node in depth_first([root], self._done):

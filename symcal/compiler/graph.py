@@ -81,9 +81,7 @@ class Graph:
 
     def link(self, value: Node, differential: Iterable[tuple[Node, Node]]) -> Node:
         """`value`, with the differential sum(weight * d source) over (source, weight) pairs."""
-        pairs = [
-            pair for pair in differential if pair[0].op != "constant" and not pair[1].equals(0)
-        ]
+        pairs = [(s, w) for s, w in differential if s.op != "constant" and not w.equals(0)]
         if not pairs and value.op == "constant":
             return value
         return self.apply("linked", value, *(node for pair in pairs for node in pair))

@@ -14,7 +14,7 @@ from types import ModuleType
 from symcal.errors import InputError, unknown
 from symcal.files import read_json
 from symcal.runtime.description import Description
-from symcal.runtime.plain import json_text, to_plain
+from symcal.runtime.plain import json_text, require_format, to_plain
 
 DESCRIPTION = "robot.json"
 FORMAT = 1  # of robot.json
@@ -44,12 +44,7 @@ def serialise(description: Description) -> str:
 
 def read_description(path: Path) -> Description:
     data = read_json(path)
-    version = data.get("format") if isinstance(data, dict) else None
-    if version != FORMAT:
-        raise InputError(
-            f"{path}: has format {version!r}, and this symcal reads format {FORMAT}; "
-            "upgrade symcal, or compile the robot again"
-        )
+    require_format(data.get("format") if isinstance(data, dict) else None, FORMAT, path)
     return Description.read(data, f"{path}: robot")
 
 

@@ -21,18 +21,15 @@ _TAKEN = ("joint_names", "parameter_names", "parameters", "true_joints")
 def emit_c(description: Description, name: str, calibration: Calibration | None) -> dict[str, str]:
     program, taken = Program(description), set(_TAKEN)
     width = len(description.parameters) + len(description.joints)
-    kernels = [
-        _functions(program.kernel(i), width, taken) for i in range(len(description.measurements))
-    ]
-    values = (
-        calibration.values.tolist() if calibration else [x.nominal for x in description.parameters]
-    )
+    kernels = [program.kernel(i) for i in range(len(description.measurements))]
+    nominal = [parameter.nominal for parameter in description.parameters]
+    values = calibration.values.tolist() if calibration else nominal
     context = {
         "name": name,
         "joints": [_string(joint.name) for joint in description.joints],
         "parameters": [_string(parameter.name) for parameter in description.parameters],
         "values": [literal(value) for value in values],
-        "kernels": kernels,
+        "kernels": [_functions(kernel, width, taken) for kernel in kernels],
         "calibrated": calibration is not None,
         "correction_lines": _correction(program, description, calibration) if calibration else [],
     }
@@ -70,11 +67,10 @@ def _correction(program: Program, description: Description, calibration: Calibra
     }
     loads = unlink([program.nodes[i] for i in description.loads], fixed)
     corrected = [graph.leaf("input", j) for j in range(joints)]
-    coefficients = iter(calibration._all_values[len(calibration.covariance) :].tolist())
+    coefficients = iter(calibration._coefficients.tolist())
     for term in calibration.terms:
-        corrected[term.joint] += graph.total(
-            [x * next(coefficients) for x in _basis(graph, term, joints, loads)]
-        )
+        parts = [x * next(coefficients) for x in _basis(graph, term, joints, loads)]
+        corrected[term.joint] += graph.total(parts)
     return _assign([f"corrected[{j}]" for j in range(joints)], corrected)
 
 
@@ -83,29 +79,21 @@ def _basis(graph: Graph, term: Term, joints: int, loads: Sequence[Node]) -> Iter
     driver = graph.leaf("input", 2 * joints if term.effect == "temperature" else term.driver)
     if term.effect == "curve":
         beyond = (graph.apply("abs", driver - term.middle) - term.reach) * (0.5 / term.reach / FADE)
-        fade = (
-            1 + graph.apply("cos", math.pi * graph.apply("min", graph.apply("max", beyond, 0), 1))
-        ) * 0.5
-        yield from (
-            graph.apply(op, driver * f) * fade for f in term.frequencies for op in ("cos", "sin")
-        )
+        clipped = graph.apply("min", graph.apply("max", beyond, 0), 1)
+        fade = (1 + graph.apply("cos", math.pi * clipped)) * 0.5
+        for frequency in term.frequencies:
+            yield from (graph.apply(op, driver * frequency) * fade for op in ("cos", "sin"))
     elif term.effect == "backlash":
         yield graph.leaf("input", joints + term.joint) * -0.5
     elif term.effect == "compliance":
-        yield from (
-            loads[term.joint] * links + loads[joints + term.joint] * kg for links, kg in term.mixes
-        )
+        for links, kg in term.mixes:
+            yield loads[term.joint] * links + loads[joints + term.joint] * kg
     else:
         yield driver - term.middle
 
 
 def _string(text: str) -> str:
     """A C string literal. Even a question mark could start a trigraph."""
-    content = text.encode(errors="replace")[:1000]
-    return (
-        '"'
-        + "".join(
-            chr(b) if re.fullmatch(r"[\w .-]", chr(b), re.ASCII) else f"\\{b:03o}" for b in content
-        )
-        + '"'
-    )
+    characters = text.encode(errors="replace")[:1000].decode("latin-1")
+    escaped = re.sub(r"[^\w .-]", lambda x: f"\\{ord(x[0]):03o}", characters, flags=re.ASCII)
+    return f'"{escaped}"'

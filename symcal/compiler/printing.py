@@ -38,10 +38,9 @@ def text_of(expressions: Iterable[Expr], tidy: bool) -> list[str]:
 
 def latex_name(name: str) -> str:
     if re.fullmatch(r"[A-Za-z]+\d*(_[A-Za-z0-9]+)?", name):
-        greek = re.fullmatch(r"d(theta|alpha|beta|gamma)(\d*)", name)
-        return (
-            r"\delta" + sympy.latex(Symbol(name[1:])) if greek else str(sympy.latex(Symbol(name)))
-        )
+        if re.fullmatch(r"d(theta|alpha|beta|gamma)\d*", name):
+            return r"\delta" + sympy.latex(Symbol(name[1:]))
+        return sympy.latex(Symbol(name))
     return r"\text{" + "".join(_LATEX_SPECIAL.get(character, character) for character in name) + "}"
 
 

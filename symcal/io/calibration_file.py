@@ -11,7 +11,7 @@ from symcal.files import StrPath, read_json
 from symcal.runtime.calibration import Calibration
 from symcal.runtime.description import Description
 from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.plain import damaged, from_plain, json_text, to_plain
+from symcal.runtime.plain import damaged, from_plain, json_text, require_format, to_plain
 
 FORMAT = 1
 _UNSAVED = ("robot", "_work")
@@ -20,19 +20,12 @@ _UNSAVED = ("robot", "_work")
 def calibration_text(calibration: Calibration) -> str:
     names = [f.name for f in dataclasses.fields(calibration) if f.name not in _UNSAVED]
     data = {name: to_plain(getattr(calibration, name)) for name in names}
-    description = calibration.robot._description
-    if description.chain:  # the URDF's text is needed for calibrated.urdf alone
-        description = dataclasses.replace(
-            description, chain=dataclasses.replace(description.chain, document="")
-        )
-    return json_text(
-        {
-            "format": FORMAT,
-            **data,
-            "order": list(calibration.parameters),
-            "model": to_plain(description),
-        }
-    )
+    model = to_plain(calibration.robot._description)
+    if model["chain"]:
+        model["chain"]["document"] = ""  # the URDF's text is needed for calibrated.urdf alone
+    # Other tools may sort the keys of a JSON object, so the order of the parameters is stated.
+    order = list(calibration.parameters)
+    return json_text({"format": FORMAT, **data, "order": order, "model": model})
 
 
 def read_calibration(
@@ -43,20 +36,15 @@ def read_calibration(
     version = data.get("format") if isinstance(data, dict) else None
     if type(version) is not int or "model" not in data:
         raise InputError(f"{path}: not a calibration.json; give the one that `calibrate` wrote")
-    if version != FORMAT:
-        raise InputError(
-            f"{path}: has format {version}, and this symcal reads {FORMAT}; upgrade it"
-        )
+    require_format(version, FORMAT, path)
     where = f"{path}: calibration"
     robot = revive(Description.read(data["model"], f"{where}.model"), f"{where}.model")
     calibration = from_plain(Calibration, data, where, robot=robot, _work=None)
-    # Other tools may sort the keys of a JSON object, so the order of the parameters is stated.
     order = from_plain(tuple[str, ...], data.get("order"), f"{where}.order")
     if sorted(order) != sorted(calibration.parameters):
         raise damaged(where, "lacks some parameters, or has strange ones")
-    calibration = dataclasses.replace(
-        calibration, parameters={k: calibration.parameters[k] for k in order}
-    )
+    parameters = {name: calibration.parameters[name] for name in order}
+    calibration = dataclasses.replace(calibration, parameters=parameters)
     if not _holds_together(calibration):
         raise damaged(where, "contradicts its own model")
     return calibration

@@ -31,29 +31,11 @@ class _Axes:
             parts.append(tag("line", x1=_LEFT, x2=self._width - _RIGHT, y1=y, y2=y, class_="grid"))
             parts.append(tag("text", f"{value:g}", x=_LEFT - 5, y=y + 4, text_anchor="end"))
         for value in _ticks(*self._x):
-            parts.append(
-                tag(
-                    "text", f"{value:g}", x=float(self.x(value)), y=floor + 15, text_anchor="middle"
-                )
-            )
-        middle = (_LEFT + self._width - _RIGHT) / 2
-        parts.append(tag("text", x_label, x=middle, y=_HEIGHT - 5, text_anchor="middle"))
-        parts.append(
-            tag(
-                "text",
-                y_label,
-                transform=f"translate(10 {floor // 2}) rotate(-90)",
-                text_anchor="middle",
-            )
-        )
-        picture = tag(
-            "svg",
-            *parts,
-            *marks,
-            viewBox=f"0 0 {self._width} {_HEIGHT}",
-            role="img",
-            aria_label=title,
-        )
+            parts.append(_centred(f"{value:g}", x=float(self.x(value)), y=floor + 15))
+        parts.append(_centred(x_label, x=(_LEFT + self._width - _RIGHT) / 2, y=_HEIGHT - 5))
+        parts.append(_centred(y_label, transform=f"translate(10 {floor // 2}) rotate(-90)"))
+        box = f"0 0 {self._width} {_HEIGHT}"
+        picture = tag("svg", *parts, *marks, viewBox=box, role="img", aria_label=title)
         return tag("figure", tag("figcaption", title), picture, style=f"width:{self._width}px")
 
 
@@ -77,9 +59,8 @@ def scatter(
     marks = []
     for chosen, style in ((~wild, "dots"), (wild, "dots wild")):
         rows = np.flatnonzero(chosen)[:: -(-max(chosen.sum(), 1) // _MOST_DOTS)]
-        dots = "".join(
-            f"M{a:.1f} {b:.1f}h0" for a, b in zip(axes.x(x[rows]), axes.y(y[rows]), strict=True)
-        )
+        places = zip(axes.x(x[rows]), axes.y(y[rows]), strict=True)
+        dots = "".join(f"M{a:.1f} {b:.1f}h0" for a, b in places)
         marks += [tag("path", d=dots, class_=style)] * bool(dots)
     return axes.figure(title, *labels, *marks)
 
@@ -88,6 +69,10 @@ def curve(title: str, x: Floats, y: Floats, labels: tuple[str, str]) -> Markup:
     axes = _Axes(x, y, 450)
     points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(axes.x(x), axes.y(y), strict=True))
     return axes.figure(title, *labels, tag("polyline", points=points, class_="curve"))
+
+
+def _centred(text: str, **place: object) -> Markup:
+    return tag("text", text, **place, text_anchor="middle")
 
 
 def _span(values: Floats) -> tuple[float, float]:

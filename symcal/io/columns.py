@@ -70,21 +70,14 @@ class Columns:
             return exact[0]
         name, unit = units.split_unit(given)
         found = self._lookup(name)
-        if (
-            found is None
-            and name.isdecimal()
-            and len(name) < 6
-            and 1 <= int(name) <= len(self._all)
-        ):
-            found = self._all[int(name) - 1]
+        number = int(name) if name.isdecimal() and len(name) < 6 else 0
+        if found is None and 1 <= number <= len(self._all):
+            found = self._all[number - 1]
         if found is None:
             headers = [x.column.header for x in self._all if x.column.header]
-            problem = (
-                unknown("column", name, headers)
-                if headers
-                else "without a header, number the columns"
-            )
-            raise InputError(f"{self.source}: {problem}")
+            if not headers:
+                raise InputError(f"{self.source}: without a header, number the columns")
+            raise InputError(f"{self.source}: {unknown('column', name, headers)}")
         return found.in_unit(unit)
 
     def find(self, role: str) -> Found | None:

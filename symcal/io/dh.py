@@ -6,8 +6,6 @@ import math
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
 from symcal.errors import InputError, unknown
 from symcal.io import units
 from symcal.io.columns import Columns
@@ -17,15 +15,8 @@ from symcal.io.text import decode
 from symcal.runtime.dh import Convention, DHTable, JointType, Link
 
 MAX_LINKS = 200
-_UNITS = {
-    "theta": "rad",
-    "d": "m",
-    "a": "m",
-    "alpha": "rad",
-    "beta": "rad",
-    "lower": "",
-    "upper": "",
-}
+_UNITS = {"theta": "rad", "d": "m", "a": "m", "alpha": "rad", "beta": "rad"}
+_UNITS |= {"lower": "", "upper": ""}  # as the joint moves
 _TYPES: dict[str, JointType] = {"revolute": "revolute", "prismatic": "prismatic", "fixed": "fixed"}
 _TYPES |= {name[0]: kind for name, kind in _TYPES.items()} | {"": "revolute"}
 _STATED = re.compile(r"^\W*convention\W+(m?dh)\b", re.IGNORECASE | re.MULTILINE)
@@ -62,26 +53,20 @@ def read_dh(
             )
         values = {}
         for role, value in zip(numeric, table[row].tolist(), strict=True):
-            where, si = (
-                f"{source}, line {line}, {found[role]}",
-                _UNITS[role] or ("m" if kind == "prismatic" else "rad"),
-            )
+            where = f"{source}, line {line}, {found[role]}"
+            si = _UNITS[role] or ("m" if kind == "prismatic" else "rad")
             if math.isnan(value) and role in ("theta", "d", "a", "alpha"):
                 raise InputError(f"{where}: is empty; write 0 if that is meant")
             if not math.isnan(value):
                 values[role] = _in_si(value, si, found[role].unit, flags[si], where)
-        if ("lower" in values) != ("upper" in values) or values.get("lower", 0) > values.get(
-            "upper", 0
-        ):
+        limits = [values[end] for end in ("lower", "upper") if end in values]
+        if len(limits) == 1 or limits != sorted(limits):
             raise InputError(
                 f"{source}, line {line}: give both limits, the lower first, or neither"
             )
         links.append(Link(**values, type=kind, name=said.get("name") or None))
-    if (
-        length_unit
-        and not found["a"].unit
-        and 0 < np.abs([(x.a, x.d) for x in links]).sum() < 0.005
-    ):
+    size = sum(abs(link.a) + abs(link.d) for link in links)
+    if length_unit and not found["a"].unit and 0 < size < 0.005:
         raise InputError(
             f"{source}: in {length_unit} this robot is under 5 mm long; if the table is in metres, "
             "head its columns a [m] and d [m]"
@@ -92,9 +77,7 @@ def read_dh(
 def _in_si(value: float, si: str, stated: str | None, flagged: str | None, where: str) -> float:
     result = value * units.factor(stated or flagged or si, si, where)
     if not abs(result) < (1e4 if stated or flagged else 20.0 if si == "m" else 4 * math.pi + 0.1):
-        name, flag = (
-            ("millimetres", "--length-unit mm") if si == "m" else ("degrees", "--angle-unit deg")
-        )
+        name, flag = units.SLIPS[si]
         raise InputError(
             f"{where}: {value:g} looks like {name}; say so in the header, or with {flag}"
         )
@@ -121,6 +104,4 @@ def dh_text(table: DHTable) -> str:
         ["" if (x := getattr(link, name)) is None else x for name in columns]
         for link in table.links
     ]
-    return table_text(
-        columns, rows, [f"convention: {table.convention}"] * (table.convention == "mdh")
-    )
+    return table_text(columns, rows, ["convention: mdh"] if table.convention == "mdh" else [])

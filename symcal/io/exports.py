@@ -15,6 +15,7 @@ from symcal.runtime import rotations
 from symcal.runtime.arrays import Floats
 from symcal.runtime.calibration import Calibration
 from symcal.runtime.chain import Chain
+from symcal.runtime.description import has_role
 from symcal.runtime.dh import DHTable, Link, table_of_axes
 from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.refit import Refit, refit
@@ -22,6 +23,7 @@ from symcal.runtime.sampling import spread
 from symcal.runtime.wording import amount
 
 NAMES = ("calibrated.urdf", "calibrated_dh.csv", "calibrated_kinematics.yaml", "joint_offsets.csv")
+_URDF, _DH, _UR_YAML, _OFFSETS = NAMES
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,11 @@ def export(calibration: Calibration) -> Exports:
     rigid = refit(calibration)
     values = dict(zip(robot.parameter_names, rigid.values.tolist(), strict=True))
     if chain and chain.document:
-        files[NAMES[0]] = calibrated_urdf(chain, values, _frame(values, "tool"))
+        files[_URDF] = calibrated_urdf(chain, values, _frame(values, "tool"))
     if table := _dh_table(robot, rigid.values):
-        files[NAMES[1]] = dh_text(table)
+        files[_DH] = dh_text(table)
     if chain and _is_ur(chain):
-        files[NAMES[2]] = _ur_kinematics(chain, values)
+        files[_UR_YAML] = _ur_kinematics(chain, values)
     if files and calibration.terms:
         effects = ", ".join(dict.fromkeys(term.effect for term in calibration.terms))
         remarks.append(
@@ -49,19 +51,17 @@ def export(calibration: Calibration) -> Exports:
             f"was fitted again without them, which costs {amount(rigid.cost, 'm')} on average; "
             "`symcal compensate` uses the full model."
         )
-    if any(
-        x.role == "offset" and calibration.parameters[x.name].fitted
-        for x in robot._description.parameters
-    ):
+    zeros = [parameter.name for parameter in robot._parameters if parameter.role == "offset"]
+    if any(calibration.parameters[name].fitted for name in zeros):
         try:
             offsets = refit(calibration, offsets_only=True)
         except JobError:
-            remarks.append(f"No {NAMES[3]}: offsets alone do not fit this robot.")
+            remarks.append(f"No {_OFFSETS}: offsets alone do not fit this robot.")
         else:
-            files[NAMES[3]] = _offsets_text(robot, offsets)
+            files[_OFFSETS] = _offsets_text(robot, offsets)
             if offsets.cost:
                 remarks.append(
-                    f"{NAMES[3]} is a fit of the offsets alone, which costs "
+                    f"{_OFFSETS} is a fit of the offsets alone, which costs "
                     f"{amount(offsets.cost, 'm')}."
                 )
     return Exports(files, remarks)
@@ -74,39 +74,27 @@ def _frame(values: dict[str, float], stem: str) -> Floats:
 
 def _offsets_text(robot: Kinematics, offsets: Refit) -> str:
     rows = [
-        (parameter.name.removesuffix(".offset"), value - parameter.nominal, parameter.unit)
-        for parameter, value in zip(
-            robot._description.parameters, offsets.values.tolist(), strict=True
-        )
-        if parameter.role == "offset"
+        (x.name.removesuffix(".offset"), value - x.nominal, x.unit)
+        for x, value in zip(robot._parameters, offsets.values.tolist(), strict=True)
+        if x.role == "offset"
     ]
     return table_text(["joint", "offset", "unit"], rows)
 
 
 def _dh_table(robot: Kinematics, values: Floats) -> DHTable | None:
     """Read off the pose kernel, so any model has one that is a serial chain of its joints."""
-    description = robot._description
-    pose = next(
-        (m.name for m in description.measurements if m.ends_in_quaternion and len(m.rows) == 6),
-        None,
-    )
-    if pose is None:
+    pose, stated = robot._pose, robot._description.dh
+    if pose is None or len(pose.rows) != 6:
         return None
-    in_base = np.where(
-        [x.role == "instrument" for x in description.parameters], robot.nominal, values
-    )
+    in_base = np.where(has_role(robot._parameters, "instrument"), robot.nominal, values)
     q = np.vstack([np.zeros(len(robot.joint_names)), spread(5, *robot.joint_limits.T)])
-    poses, twists = robot._run(pose, q, in_base, robot._joint_columns)
+    poses, twists = robot._run(pose.name, q, in_base, robot._joint_columns)
     frames = [rotations.transform(rotations.matrix_from_quaternion(x[3:]), x[:3]) for x in poses]
-    turns = np.array([joint.unit == "rad" for joint in description.joints])
+    turns = np.array([joint.unit == "rad" for joint in robot._joints])
     axes = np.where(turns, twists[0, 3:], twists[0, :3])
     if not np.allclose(np.linalg.norm(axes, axis=0), 1):
         return None
-    nominal = (
-        [x for x in description.dh.links if x.type != "fixed"]
-        if description.dh
-        else [Link()] * len(turns)
-    )
+    nominal = [x for x in stated.links if x.type != "fixed"] if stated else [Link()] * len(turns)
     guides = [
         Link(
             guide.theta,
@@ -116,11 +104,9 @@ def _dh_table(robot: Kinematics, values: Floats) -> DHTable | None:
             lower=None if joint.continuous else joint.lower,
             upper=None if joint.continuous else joint.upper,
         )
-        for guide, joint in zip(nominal, description.joints, strict=False)
+        for guide, joint in zip(nominal, robot._joints, strict=False)
     ]
-    table = table_of_axes(
-        guides, twists[0], frames[0], description.dh.convention if description.dh else "dh"
-    )
+    table = table_of_axes(guides, twists[0], frames[0], stated.convention if stated else "dh")
     return table if np.allclose([table.forward(x) for x in q], frames, rtol=0, atol=1e-10) else None
 
 

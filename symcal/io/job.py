@@ -18,6 +18,7 @@ from symcal.errors import InputError, unknown, warn
 from symcal.files import MEGABYTE, StrPath, read_bytes
 from symcal.io.tables import TableSpec
 from symcal.io.text import decode
+from symcal.runtime.plain import require_format
 
 FORMAT = 1
 _TABLE_KEYS = [field.name for field in dataclasses.fields(TableSpec) if field.name != "path"]
@@ -55,29 +56,16 @@ def make_job(settings: Mapping[str, Any], where: str) -> Job:
     shared = {key: settings[key] for key in _TABLE_KEYS if key in settings}
     listed = settings.get("tables", [])
     tables = []
-    for number, entry in enumerate(
-        listed if isinstance(listed, list | tuple) else [listed], start=1
-    ):
+    for number, entry in enumerate(listed if isinstance(listed, list | tuple) else [listed], 1):
         place = f"{where}, table {number}"
-        own = (
-            _spelt(entry, ["path", *_TABLE_KEYS], place)
-            if isinstance(entry, Mapping)
-            else {"path": entry}
-        )
-        tables.append(_build(TableSpec, shared | own, place))
-    return _build(
-        Job,
-        {k: v for k, v in settings.items() if k in keys} | {"tables": ()},
-        where,
-        tables=tuple(tables),
-    )
+        own = entry if isinstance(entry, Mapping) else {"path": entry}
+        tables.append(_build(TableSpec, shared | _spelt(own, ["path", *_TABLE_KEYS], place), place))
+    top = {key: value for key, value in settings.items() if key in keys}
+    return replace(_build(Job, top | {"tables": ()}, where), tables=tuple(tables))
 
 
 def make_table(path: StrPath, settings: Mapping[str, Any]) -> TableSpec:
-    table: TableSpec = _build(
-        TableSpec, _spelt(settings, _TABLE_KEYS, str(path)) | {"path": path}, str(path)
-    )
-    return table
+    return _build(TableSpec, _spelt(settings, _TABLE_KEYS, str(path)) | {"path": path}, str(path))
 
 
 def read_job(path: StrPath, overrides: Mapping[str, Any]) -> Job:
@@ -86,13 +74,10 @@ def read_job(path: StrPath, overrides: Mapping[str, Any]) -> Job:
     except (ValueError, RecursionError) as error:
         reason = "nested too deeply" if isinstance(error, RecursionError) else error
         raise InputError(
-            f"{path}: not valid TOML: {reason}. Quote text, and write paths with / or in 'single "
-            "quotes'"
+            f"{path}: not valid TOML: {reason}. "
+            "Quote text, and write paths with / or in 'single quotes'"
         ) from None
-    if (version := settings.pop("format", FORMAT)) != FORMAT:
-        raise InputError(
-            f"{path}: has format {version!r}, and this symcal reads {FORMAT}; upgrade it"
-        )
+    require_format(settings.pop("format", FORMAT), FORMAT, path)
     hashes = settings.pop("sha256", {})
     given = {key: value for key, value in overrides.items() if value is not None}
     job = make_job(settings, str(path))
@@ -107,27 +92,23 @@ def read_job(path: StrPath, overrides: Mapping[str, Any]) -> Job:
 
     def located(name: str) -> str:
         place = Path(os.path.expanduser(name.replace("\\", "/")))
-        return (
-            str(place)
-            if place.is_absolute()
-            else os.path.relpath((Path(path).parent / place).resolve())
-        )
+        if place.is_absolute():
+            return str(place)
+        return os.path.relpath((Path(path).parent / place).resolve())
 
-    for name in job.inputs:
-        if (
-            isinstance(hashes, dict)
-            and name in hashes
-            and _hash(located(name)) not in (None, hashes[name])
-        ):
+    for name in job.inputs if isinstance(hashes, dict) else ():
+        if name in hashes and _hash(located(name)) not in (None, hashes[name]):
             warn(f"{located(name)} has changed since {path} was saved")
     return _with_paths(job, located)
 
 
 def job_text(job: Job, folder: Path) -> str:
     """The job that repeats this one from `folder`, with the hashes of its inputs."""
-    moved = _with_paths(
-        job, lambda name: Path(os.path.relpath(Path(name).resolve(), folder.resolve())).as_posix()
-    )
+
+    def relative(name: str) -> str:
+        return Path(os.path.relpath(Path(name).resolve(), folder.resolve())).as_posix()
+
+    moved = _with_paths(job, relative)
     if moved.model in robots.NAMES and job.model != moved.model:
         moved = replace(moved, model=f"./{moved.model}")
 
@@ -150,9 +131,8 @@ def _toml(value: object) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, str):
-        return json.dumps(value.encode(errors="replace").decode(), ensure_ascii=False).replace(
-            "\x7f", "\\u007f"
-        )
+        quoted = json.dumps(value.encode(errors="replace").decode(), ensure_ascii=False)
+        return quoted.replace("\x7f", "\\u007f")  # JSON allows this one bare, and TOML does not
     return repr(value)
 
 
@@ -167,11 +147,8 @@ def _with_paths(job: Job, change: typing.Callable[[str], str]) -> Job:
     tables = (
         replace(x, path=change(x.path), joints=x.joints and change(x.joints)) for x in job.tables
     )
-    return replace(
-        job,
-        model=job.model if job.model in robots.NAMES else change(job.model),
-        tables=tuple(tables),
-    )
+    model = job.model if job.model in robots.NAMES else change(job.model)
+    return replace(job, model=model, tables=tuple(tables))
 
 
 def _spelt(settings: Mapping[str, Any], known: Sequence[str], where: str) -> dict[str, Any]:
@@ -188,7 +165,7 @@ def _spelt(settings: Mapping[str, Any], known: Sequence[str], where: str) -> dic
     return result
 
 
-def _build(kind: Any, settings: dict[str, Any], where: str, **ready: Any) -> Any:
+def _build(kind: Any, settings: dict[str, Any], where: str) -> Any:
     hints = typing.get_type_hints(kind)
     for field in dataclasses.fields(kind):
         if field.default is dataclasses.MISSING and field.name not in settings:
@@ -201,7 +178,7 @@ def _build(kind: Any, settings: dict[str, Any], where: str, **ready: Any) -> Any
             raise InputError(
                 f"{where}: {key} = {str(value)[:60]} should be {_describe(hints[key])}"
             ) from None
-    return kind(**values | ready)
+    return kind(**values)
 
 
 def _coerce(hint: Any, value: Any) -> Any:

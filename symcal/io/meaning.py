@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -28,22 +28,14 @@ def apply_choices(robot: Kinematics, columns: Columns, choices: Sequence[str]) -
     """Take in --columns. Returns its plain entries, which list the measurement's columns."""
     known = {*robot.joint_names, "temperature", *orientations.MATRIX, *_ANGLES}
     known |= {f"q{i + 1}" for i in range(len(robot.joint_names))}
-    for measurement in robot._description.measurements:
-        known |= {
-            measurement.name,
-            *measurement.columns,
-            *(f"sigma_{x}" for x in measurement.row_names),
-        }
+    for measurement in robot._measurements:
+        known |= {measurement.name, *measurement.columns}
+        known |= {f"sigma_{name}" for name in measurement.row_names}
     known |= {f"dir_{name}" for name in known}
 
-    def role_of(name: str) -> str | None:
-        numbered = name[:1] in "xyz" and name[1:].isdecimal()
-        return name if numbered or name in known else None
-
     unnamed = columns.unnamed
-    if len(choices) == len(unnamed) and not any(
-        "=" in x or x.strip()[:1].isdecimal() for x in choices
-    ):
+    mere_names = not any("=" in x or x.strip()[:1].isdecimal() for x in choices)
+    if mere_names and len(choices) == len(unnamed):
         for choice, found in zip(choices, unnamed, strict=True):  # the header that the file lacks
             columns.christen(found, choice)
         return []
@@ -52,7 +44,7 @@ def apply_choices(robot: Kinematics, columns: Columns, choices: Sequence[str]) -
         role, equals, name = (part.strip() for part in choice.partition("="))
         if not equals or columns.has_header(choice):
             listed.append(columns.named(choice))
-        elif role_of(role):
+        elif role in known or re.fullmatch(r"[xyz]\d+", role):
             columns.assign(role, columns.named(name))
         else:
             raise InputError(f"--columns: {unknown('role', role, sorted(known))}")
@@ -68,13 +60,12 @@ def find_joints(robot: Kinematics, columns: Columns, required: bool = True) -> l
             columns.assign(name, each)
     if found is None and required:
         numbered = [f"q{i + 1}" for i in range(len(names))]
-        missing = min(
-            ([x for x in roles if not columns.find(x)] for roles in (names, numbered)), key=len
-        )
+        lacking = ([x for x in roles if not columns.find(x)] for roles in (names, numbered))
+        missing = min(lacking, key=len)
         raise InputError(
-            f"{columns.source}: no column for the joint {listing(missing)}; head the joints' "
-            "columns "
-            f"with their names or q1..q{len(names)}, or map them with --columns q1=NAME,..."
+            f"{columns.source}: no column for the joint {listing(missing)}; "
+            f"head the joints' columns with their names or q1..q{len(names)}, "
+            "or map them with --columns q1=NAME,..."
         )
     return found or []
 
@@ -86,7 +77,7 @@ def find_meaning(
     kind: str | None,
     orientation: str | None,
 ) -> Meaning:
-    chosen = [robot._measurement(kind)] if kind else list(robot._description.measurements)
+    chosen = [robot._measurement(kind)] if kind else list(robot._measurements)
     if not listed and columns.unnamed:
         listed = columns.unnamed
     if listed:
@@ -101,16 +92,13 @@ def find_meaning(
     if not meanings:
         raise _nothing_found(columns, chosen)
     (meaning,) = meanings
-    if (
-        "x" in _roles(meaning)
-        and not columns.is_assigned("x")
-        and (rival := columns.rival_of_xyz())
-    ):
+    has_xyz = "x" in _roles(meaning)
+    if has_xyz and not columns.is_assigned("x") and (rival := columns.rival_of_xyz()):
         raise InputError(
             f"{columns.source}: both x,y,z and {','.join(rival)} could be what was measured; "
             "say which with --columns"
         )
-    if not kind and not meaning.orientation and "x" in _roles(meaning):
+    if has_xyz and not kind and not meaning.orientation:
         for triple in filter(columns.find_all, orientations.TRIPLES):
             warn(
                 f"{columns.source}: {', '.join(triple)} are unused; name their convention with "
@@ -133,13 +121,10 @@ def _by_name(
     first = {role: found for role in roles if (found := columns.find(role))}
     markers = [first] if len(first) == len(roles) or (insist and first) else []
     if not measurement.ends_in_quaternion:
-        start = 0 if columns.find(f"{roles[0]}0") else 1
-        numbered = (
-            columns.find_all([f"{role}{i}" for role in roles]) for i in itertools.count(start)
-        )
-        several = [
-            dict(zip(roles, x or [], strict=True)) for x in itertools.takewhile(bool, numbered)
-        ]
+        number = 0 if columns.find(f"{roles[0]}0") else 1
+        several: list[dict[str, Found]] = []
+        while marker := columns.find_all([f"{role}{number + len(several)}" for role in roles]):
+            several.append(dict(zip(roles, marker, strict=True)))
         return Meaning(measurement, several or markers) if several or markers else None
 
     forms = [("xyzw", orientations.QUATERNION), ("matrix", orientations.MATRIX)]
@@ -173,18 +158,16 @@ def _by_count(
             columns.assign(measurement.name, listed[0])
             return Meaning(measurement)
         if measurement.ends_in_quaternion:
-            form = orientation or (
-                "matrix" if len(listed) == len(roles) + 5 and len(chosen) == 1 else "xyzw"
-            )
+            nine = len(listed) == len(roles[:-4]) + 9 and len(chosen) == 1
+            form = orientation or ("matrix" if nine else "xyzw")
             roles = (*roles[:-4], *orientations.roles(form))
         elif measurement.contact or (orientation and len(chosen) > 1):
             continue
         several = len(chosen) == 1 and not form and len(listed) % len(roles) == 0
         if len(listed) == len(roles) or several:
             runs = [listed[i : i + len(roles)] for i in range(0, len(listed), len(roles))]
-            meanings.append(
-                Meaning(measurement, [dict(zip(roles, x, strict=True)) for x in runs], form)
-            )
+            markers = [dict(zip(roles, run, strict=True)) for run in runs]
+            meanings.append(Meaning(measurement, markers, form))
     # Six numbers may as well be a position with three angles, or two markers.
     if len(meanings) == 1 and (len(listed) != 6 or len(chosen) == 1 or orientation):
         return meanings[0]

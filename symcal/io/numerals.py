@@ -37,13 +37,13 @@ def readings_of(cell: str) -> dict[str, float]:
     if match := _PI.fullmatch(text):
         times = float(match[1] + (match[2] if match[2].strip(".") else "1"))
         return dict.fromkeys(_FORMS, times * math.pi / float(match[3] or 1))
-    return {
-        mark: float(
-            re.sub(rf"[^\d+\-e{mark}]", "", text.lower().replace("d", "e")).replace(",", ".")
-        )
-        for mark, form in _FORMS.items()
-        if form.fullmatch(text)
-    }
+    marks = (mark for mark, form in _FORMS.items() if form.fullmatch(text))
+    return {mark: _value(text, mark) for mark in marks}
+
+
+def _value(text: str, mark: str) -> float:
+    ungrouped = re.sub(rf"[^\d+\-e{mark}]", "", text.lower().replace("d", "e"))
+    return float(ungrouped.replace(",", "."))
 
 
 def is_number(cell: str) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -64,7 +65,7 @@ def holds_only_joints(robot: Kinematics, spec: TableSpec) -> bool | None:
         return width == joints if width <= joints else None
     if not columns.joints(robot.joint_names):
         return False
-    roles = [m.name if m.contact else m.columns[0] for m in robot._description.measurements]
+    roles = [m.name if m.contact else m.columns[0] for m in robot._measurements]
     return None if columns.triples() or any(map(columns.find, roles)) else True
 
 
@@ -74,15 +75,14 @@ class _Reader:
         self._defaults = {"m": spec.length_unit, "rad": spec.angle_unit}
         for (si, unit), flag in zip(self._defaults.items(), ("length", "angle"), strict=True):
             units.factor(unit or si, si, f"--{flag}-unit")
-        self.columns = Columns(
-            [Grid(path, spec.sheet) for path in (spec.joints, spec.path) if path]
-        )
+        paths = filter(None, (spec.joints, spec.path))
+        self.columns = Columns([Grid(path, spec.sheet) for path in paths])
         self.listed = apply_choices(robot, self.columns, spec.columns)
         self._wanted: dict[tuple[str, int, str], tuple[Found, str]] = {}
 
     def read(self, joints: list[Found], meaning: Meaning | None) -> Readings:
         robot, spec = self._robot, self._spec
-        for i, (joint, found) in enumerate(zip(robot._description.joints, joints, strict=False)):
+        for i, (joint, found) in enumerate(zip(robot._joints, joints, strict=False)):
             self._want("joints", i, joint.name, found, joint.unit)
             names = (joint.name, f"q{i + 1}", found.column.name)
             directions = (self.columns.find(f"dir_{name}") for name in names if name)
@@ -97,7 +97,7 @@ class _Reader:
             blank = np.full(n, np.nan)
             return np.column_stack([picked.get(i, blank) for i in range(width)]) if picked else None
 
-        for i, joint in enumerate(robot._description.joints[: len(joints)]):
+        for i, joint in enumerate(robot._joints[: len(joints)]):
             self._require_plausible(joint, numbers, joints[i], lines)
         q, temperature = gathered("joints", len(joints)), gathered("temperature", 1)
         self._tell(meaning, label, n)
@@ -175,19 +175,17 @@ class _Reader:
             blank = np.full(len(lines), np.nan)
             return np.column_stack([numbers.get(("values", marker, role), blank) for role in roles])
 
-        columns = meaning.measurement.columns
-        values = np.stack(
-            [block(marker, columns) for marker in range(len(meaning.markers))], axis=1
-        )
+        columns, markers = meaning.measurement.columns, range(len(meaning.markers))
+        values = np.stack([block(marker, columns) for marker in markers], axis=1)
         if meaning.orientation:
             roles = orientations.roles(meaning.orientation)
             given = block(0, roles)
             unstated = len(roles) == 3 and not self._unit(meaning.markers[0][roles[0]], "rad")
             if unstated and (wild := np.abs(given) > 2 * np.pi + 0.1).any():
                 raise InputError(
-                    f"{self._spec.path}, line {lines[wild.any(axis=1)][0]}: the orientation looks "
-                    "like degrees; say so with --angle-unit deg, or [deg] in the header or "
-                    "--columns"
+                    f"{self._spec.path}, line {lines[wild.any(axis=1)][0]}: "
+                    "the orientation looks like degrees; "
+                    "say so with --angle-unit deg, or [deg] in the header or --columns"
                 )
             values[:, 0, -4:] = orientations.to_quaternions(meaning.orientation, given)
         return values[:, 0] if len(meaning.markers) == 1 else values
@@ -211,17 +209,11 @@ class _Reader:
             wild &= 2 * sum(angles) > len(angles)
         if wild.any():
             row = int(wild.argmax())
-            name, flag = (
-                ("millimetres", "--length-unit mm")
-                if joint.unit == "m"
-                else ("degrees", "--angle-unit deg")
-            )
+            name, flag = units.SLIPS[joint.unit]
             raise InputError(
                 f"{found.grid.source}, line {lines[row]}, {found.column}: "
-                f"{size[joint.name][row]:g} "
-                f"is far past the range of {joint.name}, and looks like {name}; say so with "
-                f"{flag}, "
-                f"or head the column [{joint.unit}] if it is right"
+                f"{size[joint.name][row]:g} is far past the range of {joint.name}, and looks like "
+                f"{name}; say so with {flag}, or head the column [{joint.unit}] if it is right"
             )
 
     def _tell(self, meaning: Meaning | None, label: Found | None, rows: int) -> None:
@@ -234,9 +226,8 @@ class _Reader:
         if meaning and meaning.orientation:
             parts["orientation as"] = [meaning.orientation]
         if meaning and meaning.measurement.contact:
-            parts[meaning.measurement.name] = [
-                f"labelled by {label.column}" if label else "one for all rows"
-            ]
+            labelling = f"labelled by {label.column}" if label else "one for all rows"
+            parts[meaning.measurement.name] = [labelling]
         told = "".join(f"\n  {part}: {listing(names, 24)}" for part, names in parts.items())
         log.info("%s: %d rows%s", self.columns.source, rows, told)
 
@@ -245,10 +236,9 @@ def table_text(columns: Sequence[str], rows: Any, comments: Sequence[str] = ()) 
     """CSV at full precision. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def cell(value: object) -> object:
-        risky = isinstance(value, str) and value.lstrip().startswith(
-            ("=", "+", "-", "@", "#", "%", "'")
-        )
-        return f"'{value}" if risky else "" if value != value else value
+        if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@#%'")):
+            return f"'{value}"
+        return "" if isinstance(value, float) and math.isnan(value) else value
 
     text = io.StringIO()
     text.writelines(f"# {' '.join(comment.split())}\n" for comment in comments)

@@ -29,10 +29,8 @@ def detect_encoding(content: bytes, declared: str | None = None) -> str:
     for encoding in filter(None, [declared, "utf-8", "cp1252"]):
         try:
             # A file that was saved again may declare what it no longer is.
-            if (
-                "<".encode(encoding) == b"<"
-                and content.decode(encoding).encode(encoding) == content
-            ):
+            narrow = "<".encode(encoding) == b"<"
+            if narrow and content.decode(encoding).encode(encoding) == content:
                 return encoding
         except (UnicodeError, LookupError):
             continue

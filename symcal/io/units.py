@@ -27,6 +27,8 @@ _SPELLINGS = {
     "kg": {1.0: "kg", 1e-3: "g"},
     "K": {1.0: "k c °c degc celsius kelvin", 5 / 9: "f °f degf"},
 }
+# What passes for each SI unit most often, and the flag that mends it.
+SLIPS = {"m": ("millimetres", "--length-unit mm"), "rad": ("degrees", "--angle-unit deg")}
 _FACTORS = {
     spelling: (si, factor)
     for si, factors in _SPELLINGS.items()
@@ -38,9 +40,8 @@ _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[_/ ,]\s*)([^_/ ,]{2,}|[mN°])")
 
 
 def _key(unit: str) -> str:
-    return re.sub(
-        r"[\s.*·⋅_-]", "", unicodedata.normalize("NFKC", unit.replace("º", "°")).casefold()
-    )
+    letters = unicodedata.normalize("NFKC", unit.replace("º", "°")).casefold()
+    return re.sub(r"[\s.*·⋅_-]", "", letters)
 
 
 def is_unit(text: str) -> bool:

@@ -75,21 +75,15 @@ def read_ur_yaml(content: bytes, source: str) -> tuple[str, list[Joint], Chain]:
         for key in ("base", "tool")
     )
     joints = [Joint(name, "rad", -2 * math.pi, 2 * math.pi) for name in JOINTS.values()]
-    stamp = member(kinematics, "hash", False)
-    return (
-        "ur",
-        joints,
-        Chain("base", (*base, *segments, *tool), stamp=str(stamp.value) if stamp else ""),
-    )
+    stamp = str(found.value) if (found := member(kinematics, "hash", False)) else ""
+    return "ur", joints, Chain("base", (*base, *segments, *tool), stamp=stamp)
 
 
 def ur_yaml_text(origins: Sequence[Floats], base: Floats, tool: Floats, stamp: str) -> str:
     def block(name: str, frame: Floats, indent: str) -> list[str]:
         values = [*frame[:3, 3], *rpy_from_matrix(frame[:3, :3])]
         # YAML 1.1 takes 1e-08 for text: a number needs its point.
-        numbers = (
-            f"{indent}  {key}: {value + 0.0:.16e}" for key, value in zip(_KEYS, values, strict=True)
-        )
+        numbers = (f"{indent}  {key}: {x + 0.0:.16e}" for key, x in zip(_KEYS, values, strict=True))
         return [f"{indent}{name}:", *numbers]
 
     lines = ["kinematics:"]
@@ -97,6 +91,5 @@ def ur_yaml_text(origins: Sequence[Floats], base: Floats, tool: Floats, stamp: s
         lines += block(link, origin, "  ")
     # The driver compares the hash with the controller's, so the robot's own is kept.
     stamp = stamp if re.fullmatch(r"calib_\w+", stamp, re.ASCII) else "calib_symcal"
-    return "\n".join(
-        [*lines, f"  hash: {stamp}", *block("base", base, ""), *block("tool", tool, ""), ""]
-    )
+    lines += [f"  hash: {stamp}", *block("base", base, ""), *block("tool", tool, "")]
+    return "\n".join(lines) + "\n"

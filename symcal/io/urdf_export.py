@@ -30,11 +30,8 @@ def calibrated_urdf(chain: Chain, values: Mapping[str, float], tool: Floats) -> 
         edits += _add_tool(document, tip.link, tool)
     for segment in chain.segments:
         if not np.array_equal(origins[segment.name], segment.origin):
-            edits.append(
-                _set_origin(
-                    document, joints[segment.name], _origin_tag(origins[segment.name], segment.rpy)
-                )
-            )
+            tag = _origin_tag(origins[segment.name], segment.rpy)
+            edits.append(_set_origin(document, joints[segment.name], tag))
     return document.edited(edits)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 import zipfile
+from itertools import islice
 
 from symcal.errors import InputError, listing, unknown
 from symcal.files import MEGABYTE
@@ -38,9 +39,7 @@ def read_sheet(
             for sheet in book.worksheets:
                 if name in (None, sheet.title):
                     sheet.reset_dimensions()  # some writers state them wrongly
-                    rows = zip(
-                        range(1, max_rows + 1), sheet.iter_rows(values_only=True), strict=False
-                    )
+                    rows = enumerate(islice(sheet.iter_rows(values_only=True), max_rows + 1), 1)
                     tables[sheet.title] = [(number, row[: max_columns + 1]) for number, row in rows]
     except InputError:
         raise
@@ -56,6 +55,8 @@ def read_sheet(
     if len(numeric) > 1:
         raise InputError(f"{source}: choose a sheet with --sheet: {listing(numeric)}")
     chosen = tables[numeric[0]] if numeric else next(iter(tables.values()), [])
+    if len(chosen) > max_rows:
+        raise InputError(f"{source}: past the limit of {max_rows:,} rows; thin it out")
     width = max((len(row) for _, row in chosen), default=0)
     return [
         (number, ["" if cell is None else str(cell) for cell in row] + [""] * (width - len(row)))

@@ -198,9 +198,6 @@ def quaternion(r: ImmutableMatrix) -> list[Expr]:
     large = [outer[i, i] >= 1 for i in range(3)] + [True]
     sign = [sympy.Piecewise((-1, outer[i, 3] < 0), (1, True)) for i in range(3)] + [1]
     rows = [outer[i, :] * (sign[i] / (2 * sympy.sqrt(outer[i, i]))) for i in range(4)]
-    return [
-        sympy.Piecewise(
-            *((row[j], on) for row, on in zip(rows, large, strict=True)), evaluate=False
-        )
-        for j in range(4)
-    ]
+    choices = list(zip(rows, large, strict=True))
+    pieces = ([(row[j], chosen) for row, chosen in choices] for j in range(4))
+    return [sympy.Piecewise(*each, evaluate=False) for each in pieces]

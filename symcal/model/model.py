@@ -80,10 +80,8 @@ class Model(Printable):
         self, name: str, nominal: Scalar, sigma: Scalar, unit: str, role: Role = "geometry"
     ) -> Symbol:
         """A constant to be identified, believed to lie within about `sigma` of `nominal`."""
-        value, spread = (
-            self._number(name, "nominal value", nominal),
-            self._number(name, "sigma", sigma),
-        )
+        value = self._number(name, "nominal value", nominal)
+        spread = self._number(name, "sigma", sigma)
         if spread <= 0:
             raise self._error(
                 f"the sigma of {name!r} must be positive; use a number for a constant"
@@ -270,10 +268,8 @@ class Model(Printable):
         return symbol
 
     def _interval(self, name: str, lower: Any, upper: Any) -> tuple[float, float]:
-        low, high = (
-            self._number(name, "lower limit", lower),
-            self._number(name, "upper limit", upper),
-        )
+        low = self._number(name, "lower limit", lower)
+        high = self._number(name, "upper limit", upper)
         if low > high:
             raise self._error(f"the limits of {name!r} are the wrong way round")
         return low, high

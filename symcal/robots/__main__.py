@@ -21,10 +21,6 @@ def generate() -> dict[Path, str]:
 
 
 if __name__ == "__main__":
-    write_files(
-        {
-            path: text
-            for path, text in generate().items()
-            if not path.exists() or path.read_text() != text
-        }
-    )
+    for path, text in generate().items():
+        if not path.exists() or path.read_text() != text:  # or make would build it again
+            write_files({path: text})

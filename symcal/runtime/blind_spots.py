@@ -14,11 +14,10 @@ from symcal.runtime.description import Measurement
 from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.linalg import inverse
 from symcal.runtime.problem import Problem
-from symcal.runtime.sampling import sample
+from symcal.runtime.sampling import target_poses
 from symcal.runtime.solver import Fit
 from symcal.runtime.wording import Printable, amount, table
 
-TARGET_POSES = 336
 _NEGLIGIBLE = 1e-8  # m
 _ANGLES_ONLY = "On this robot that measurement sees angles only: every length stays as it was."
 
@@ -71,14 +70,6 @@ class Expected(Printable):
         return rows
 
 
-def position_measurement(robot: Kinematics) -> Measurement | None:
-    """The measurement that tells where the tool is, by which plans are judged."""
-    for measurement in robot._description.measurements:
-        if measurement.columns[:3] == ("x", "y", "z") and not measurement.contact:
-            return measurement
-    return None
-
-
 def forecast(
     problem: Problem,
     fit: Fit,
@@ -90,9 +81,9 @@ def forecast(
     """`information` is that of the data, scaled, over all the values: the held ones too."""
     robot, vector = problem.robot, fit.values[: len(problem.robot.nominal)]
     problem = replace(problem, parameters=fit.parameters[: len(problem.parameters)])  # its priors
-    measurement = position_measurement(robot)
+    measurement = robot._position
     declared = target is not None or "target" in [r.name for r in robot._description.regions]
-    q = sample(robot, TARGET_POSES, "target", seed=None) if target is None else target
+    q = target_poses(robot, target)
     q = q[robot.reachable(q, vector)]
     if measurement is None or not len(q):
         return None
@@ -102,7 +93,7 @@ def forecast(
     effect = effect.reshape(3 * len(q), -1) * [x.sigma for x in fit.parameters] / np.sqrt(len(q))
 
     free, fixed = fit.free, fit.free[fit.free < len(problem.parameters)]
-    geometry = np.flatnonzero([not parameter.is_setup for parameter in problem.parameters])
+    geometry = np.flatnonzero(~problem.is_setup)
     held = np.setdiff1d(geometry, free)
     covariance = inverse(information[np.ix_(free, free)] + prior * np.eye(len(free)))
     gain = effect[:, free] @ covariance
@@ -116,6 +107,7 @@ def forecast(
         return _causes(fields, _named_fields(robot, measurement, q, vector))
 
     lengths = [i for i in geometry if problem.parameters[i].unit == "m"]
+    sees_lengths = any(np.isin(lengths, problem.slots(each)).any() for each in problem.series)
     causes = unseen_by(fixed)
     unseen = math.hypot(*causes.values())
     return Expected(
@@ -127,8 +119,7 @@ def forecast(
         causes=causes,
         held=float(np.linalg.norm(leak)),
         held_unseen=unseen_by(np.union1d(fixed, held)) if len(held) else {},
-        angles_only=bool(lengths)
-        and not any(np.isin(lengths, problem.slots(s)).any() for s in problem.series),
+        angles_only=bool(lengths) and not sees_lengths,
     )
 
 
@@ -158,18 +149,15 @@ def _named_fields(
     robot: Kinematics, measurement: Measurement, q: Floats, vector: Floats
 ) -> Iterator[tuple[str, Floats]]:
     """Displacements of the tool that have a name, each of shape (poses, 3, ways)."""
-    position, slopes = (
-        x[:, :3] for x in robot._run(measurement.name, q, vector, robot._joint_columns)
-    )
+    values, jacobian = robot._run(measurement.name, q, vector, robot._joint_columns)
+    position, slopes = values[:, :3], jacobian[:, :3]
     yield "base position", np.broadcast_to(np.eye(3), (len(q), 3, 3))
     turns = -rotations.skew(position)
     yield "heading", turns[..., 2]
     yield "base tilt", turns
-    for other in robot._description.measurements:
-        if other.ends_in_quaternion:
-            quaternions = robot._run(other.name, q, vector)[0][:, -4:]
-            yield "tool offset", rotations.matrix_from_quaternion(quaternions)
-            break
+    if robot._pose:
+        quaternions = robot._run(robot._pose.name, q, vector)[0][:, -4:]
+        yield "tool offset", rotations.matrix_from_quaternion(quaternions)
     # Scaling the links does not scale the travel of a prismatic joint.
-    slides = [joint.unit == "m" for joint in robot._description.joints]
+    slides = [joint.unit == "m" for joint in robot._joints]
     yield "scale", position - np.einsum("nij,nj->ni", slopes, q * slides)

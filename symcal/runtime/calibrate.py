@@ -11,7 +11,7 @@ import numpy as np
 from symcal.errors import InputError, JobError, unknown, warn
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats
-from symcal.runtime.blind_spots import TARGET_POSES, Expected, forecast
+from symcal.runtime.blind_spots import Expected, forecast
 from symcal.runtime.calibration import Calibration, Errors, Estimate, Statistics, TableFit
 from symcal.runtime.diagnosis import diagnose, mistakes, require_si
 from symcal.runtime.estimators import ERRORS, METHODS, Estimator, require_enough
@@ -19,7 +19,7 @@ from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.observability import candidates
 from symcal.runtime.problem import Problem
 from symcal.runtime.readings import Readings, checked, name_rows, report_dropouts
-from symcal.runtime.sampling import spread
+from symcal.runtime.sampling import TARGET_POSES, spread
 from symcal.runtime.selection import without_terms
 from symcal.runtime.solver import Fit, normal_equations, total
 from symcal.runtime.validation import HeldOut, hold_out
@@ -36,9 +36,7 @@ class Work:
 
     problem: Problem
     fit: Fit
-    held_out: list[
-        tuple[Floats, Floats]
-    ]  # each error before and after, as in `Calibration.held_out`
+    held_out: list[tuple[Floats, Floats]]  # the errors behind each of `Calibration.held_out`
 
 
 def calibrate(
@@ -94,8 +92,7 @@ def calibrate(
     estimator = held_out.estimator if held_out else estimator.without_terms()
     log.info("fitting all %d rows", sum(map(len, tables)))
     try:
-        # With many rows, the last fifth would not change the choice of terms, which is the slow
-        # part.
+        # Choosing terms is the slow part, and with many rows the last fifth would not change it.
         if held_out and held_out.folds == 1 and np.isin(start.free, held_out.last_fit.free).all():
             start = held_out.last_fit
         elif rehearsal is not problem:
@@ -110,17 +107,7 @@ def calibrate(
     for note in notes if poor else []:
         warn(f"poor fit: {note}")
 
-    outliers = [
-        s.readings[w.trust < OUTLIER_TRUST]
-        for s, w in zip(problem.series, fit.weightings, strict=True)
-    ]
-    summaries = []
-    for each, lost, wild, weighting in zip(tables, dropouts, outliers, fit.weightings, strict=True):
-        lines = tuple(np.unique(wild.lines).tolist())
-        sigma = tuple(np.where(np.isinf(weighting.sigma), 0, weighting.sigma).tolist())
-        summaries.append(TableFit(each.source, each.kind, len(each), lost, lines, sigma))
-        if lines:
-            warn(f"{len(lines)} outlier(s) down-weighted: {name_rows(wild, np.arange(len(wild)))}")
+    summaries = list(_table_fits(problem, fit, tables, dropouts))
     figures = list(_held_out_errors(rehearsal, held_out, summaries)) if held_out else []
     return replace(
         summarised(problem, fit, method, summaries),
@@ -157,12 +144,25 @@ def summarised(problem: Problem, fit: Fit, method: str, tables: Sequence[TableFi
     )
 
 
+def _table_fits(
+    problem: Problem, fit: Fit, tables: Sequence[Readings], dropouts: Sequence[int]
+) -> Iterable[TableFit]:
+    for table, lost, series, weighting in zip(
+        tables, dropouts, problem.series, fit.weightings, strict=True
+    ):
+        wild = weighting.trust < OUTLIER_TRUST
+        lines = tuple(np.unique(series.readings.lines[wild]).tolist())
+        if lines:
+            warn(f"{len(lines)} outlier(s) down-weighted: {name_rows(series.readings, wild)}")
+        sigma = tuple(np.where(np.isinf(weighting.sigma), 0, weighting.sigma).tolist())
+        yield TableFit(table.source, table.kind, len(table), lost, lines, sigma)
+
+
 def _held_out_errors(
     problem: Problem, held_out: HeldOut, tables: Sequence[TableFit]
 ) -> Iterable[tuple[Errors, tuple[Floats, Floats]]]:
-    for i, (series, (rows, *residuals)) in enumerate(
-        zip(problem.series, held_out.tables, strict=True)
-    ):
+    for i, series in enumerate(problem.series):
+        rows, *residuals = held_out.tables[i]
         sound = ~np.isin(series.readings.lines[rows], tables[i].outliers)
         sound &= np.isfinite(residuals[1]).all(axis=1)
         groups = noise.unit_groups(series.measurement)
@@ -178,7 +178,7 @@ def _held_out_errors(
 
 def _expected(problem: Problem, fit: Fit, method: str) -> Expected | None:
     information = np.zeros((len(fit.values),) * 2)
-    geometry = [i for i, parameter in enumerate(problem.parameters) if not parameter.is_setup]
+    geometry = np.flatnonzero(~problem.is_setup)
     columns = np.union1d(geometry, fit.free).astype(np.intp)
     known = fit.information
     if len(known) != len(columns) + 1:

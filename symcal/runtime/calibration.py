@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from symcal.errors import InputError, warn
 from symcal.runtime.arrays import Floats, as_floats
-from symcal.runtime.blind_spots import Expected, position_measurement
+from symcal.runtime.blind_spots import Expected
 from symcal.runtime.compensation import Compensation, compensate
 from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.layout import View
-from symcal.runtime.readings import Readings, name_rows, with_conditions
+from symcal.runtime.readings import Readings, name_rows, require_joints, with_conditions
 from symcal.runtime.solver import Gain
 from symcal.runtime.terms import Term, bases, true_joints
 from symcal.runtime.wording import Printable, amount, figure, shown, table
@@ -115,6 +115,10 @@ class Calibration(Printable):
     def _all_values(self) -> Floats:
         return np.array([estimate.value for estimate in self.parameters.values()])
 
+    @property
+    def _coefficients(self) -> Floats:
+        return self._all_values[len(self.covariance) :]
+
     def predict(
         self,
         q: ArrayLike | Readings,
@@ -143,10 +147,7 @@ class Calibration(Printable):
         self._warn_of_limits(readings)
         values = self.robot._run(kind, self._true_joints(readings), vector)[0]
         if (lost := ~np.isfinite(values).all(axis=1)).any():
-            raise InputError(
-                f"{name_rows(readings, lost)}: {self.robot.name} cannot reach that pose; "
-                "check the joints' order and units, or drop the row"
-            )
+            raise self.robot._out_of_reach(name_rows(readings, lost))
         return values
 
     def compensate(
@@ -172,10 +173,7 @@ class Calibration(Printable):
 
     def _conditions(self, q: ArrayLike | Readings) -> Readings:
         readings = with_conditions(self.robot, q if isinstance(q, Readings) else Readings("", q))
-        if (blank := ~np.isfinite(readings.q).all(axis=1)).any():
-            raise InputError(
-                f"{name_rows(readings, blank)}: a joint value is missing or NaN; mend it"
-            )
+        require_joints(readings)
         return readings
 
     def _seen_as(self, kind: str | None, table: int, marker: int) -> tuple[str, Floats]:
@@ -184,7 +182,7 @@ class Calibration(Printable):
             raise InputError(f"this calibration has no table {table} with a marker {marker}")
         measurement = self.robot._measurement(kind or views[0].kind)
         if measurement.contact:
-            measurement = position_measurement(self.robot) or measurement
+            measurement = self.robot._position or measurement
         return measurement.name, self._all_values.take(views[0].slots)
 
     def _true_joints(self, readings: Readings) -> Floats:
@@ -197,24 +195,19 @@ class Calibration(Printable):
         )
 
     def _warn_of_limits(self, readings: Readings) -> None:
-        if readings.temperature is None and any(
-            term.effect == "temperature" for term in self.terms
-        ):
+        if readings.temperature is None and any(x.effect == "temperature" for x in self.terms):
             warn("no temperature is given, so the middle of the measured range is assumed")
-        beyond = {
-            self.robot.joint_names[term.joint]: outside
-            for term in self.terms
-            if term.effect == "curve"
-            and (
-                outside := np.abs(readings.q[:, term.joint] - term.middle) > term.reach + 1e-3
-            ).any()
-        }
+        beyond = {}
+        for term in self.terms:
+            outside = np.abs(readings.q[:, term.joint] - term.middle) > term.reach + 1e-3
+            if term.effect == "curve" and outside.any():
+                beyond[self.robot.joint_names[term.joint]] = outside
         if beyond:
             rows = np.any(list(beyond.values()), axis=0)
             warn(
                 f"{rows.sum()} pose(s) lie outside the measured range of {', '.join(beyond)}, "
-                "where "
-                f"the error curves fade out and accuracy is lower: {name_rows(readings, rows)}"
+                "where the error curves fade out and accuracy is lower: "
+                f"{name_rows(readings, rows)}"
             )
 
     def __str__(self) -> str:
@@ -234,10 +227,7 @@ class Calibration(Printable):
         if self.gains and not self.terms:
             parts.append("Error terms: none beyond the geometry is borne out by these readings.")
         elif self.gains:
-            rows = [
-                (f"  {g.name}", amount(g.residual, g.unit), f"{g.evidence:+.0f}")
-                for g in self.gains
-            ]
+            rows = [(f"  {name}", *figures) for name, *figures in self._gain_rows()]
             parts.append(table([("Error terms", "rms residual", "log evidence"), *rows]))
         parts += [str(self.expected)] if self.expected else []
         verdict = [f"Verdict: {self._verdict()[1]}", *(f"  - {note}" for note in self.notes)]
@@ -255,13 +245,14 @@ class Calibration(Printable):
         gain = f"the held-out error falls from {before} to {after}"
         unseen = self.expected.unseen if self.expected else 0
         if unseen > 1e-5:
-            return (
-                "doubtful",
-                f"{gain}, but about {amount(unseen, 'm')} of position error stays unseen.",
-            )
+            left = amount(unseen, "m")
+            return "doubtful", f"{gain}, but about {left} of position error stays unseen."
         if self.notes:
             return "doubtful", f"{gain}, with reservations."
         return "good", f"trust it within the measured range: {gain}."
+
+    def _gain_rows(self) -> list[tuple[str, str, str]]:
+        return [(g.name, amount(g.residual, g.unit), f"{g.evidence:+.0f}") for g in self.gains]
 
     def _noise_text(self, fit: TableFit) -> str:
         units = self.robot._measurement(fit.kind).units

@@ -73,9 +73,8 @@ class Segment:
         frame = self.origin
         for name, turns, axis in self.deviations:
             move = values[name] * axis
-            frame = frame @ (
-                transform(matrix_from_vector(move)) if turns else transform(position=move)
-            )
+            step = transform(matrix_from_vector(move)) if turns else transform(position=move)
+            frame = frame @ step
         return frame
 
 

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from symcal.errors import InputError, unknown, warn
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats, Ints, Mask, as_floats, as_table, require_finite
-from symcal.runtime.blind_spots import position_measurement
-from symcal.runtime.description import Measurement
-from symcal.runtime.inverse import solve_joints
+from symcal.runtime.description import Measurement, has_role
+from symcal.runtime.inverse_kinematics import solve_joints
 from symcal.runtime.readings import Readings, approach_directions, name_rows
 from symcal.runtime.sampling import spread
 
@@ -41,37 +40,34 @@ def compensate(
         raise InputError(unknown("frame", frame, ["instrument", "base"]))
     if q is None and targets is None:
         raise InputError("give joint values, or targets")
-    position = position_measurement(robot)
-    pose = next((m for m in robot._description.measurements if m.ends_in_quaternion), None)
     wanted = None if targets is None else np.atleast_2d(as_floats(targets, "targets"))
-    measurement = (
-        (pose or position) if wanted is None else pose if wanted.shape[1] == 7 else position
-    )
+    if wanted is None:
+        measurement = robot._pose or robot._position
+    else:
+        measurement = robot._pose if wanted.shape[1] == 7 else robot._position
     if measurement is None:
         raise InputError(f"{robot.name} declares no position or pose to aim at")
 
     vector = calibration._seen_as(measurement.name, 0, 0)[1]
-    roles = np.array([parameter.role for parameter in robot._description.parameters])
     if frame == "base":
-        vector = np.where(roles == "instrument", robot.nominal, vector)
+        vector = np.where(has_role(robot._parameters, "instrument"), robot.nominal, vector)
     if not isinstance(q, Readings):
-        first = np.atleast_2d(calibration.joints_measured[1] if q is None else as_floats(q, "q"))
-        q = Readings(
-            "", first if wanted is None or len(first) > 1 else first.repeat(len(wanted), axis=0)
-        )
+        start = np.atleast_2d(calibration.joints_measured[1] if q is None else as_floats(q, "q"))
+        if wanted is not None and len(start) <= 1:
+            start = start.repeat(len(wanted), axis=0)
+        q = Readings("", start)
     stated = q.direction
     readings = calibration._conditions(q)
     if wanted is None:  # the nominal robot, holding the real tool
-        nominal = np.where(np.isin(roles, ["instrument", "tool"]), vector, robot.nominal)
+        nominal = np.where(robot._is_setup, vector, robot.nominal)
         aim = robot.predict(measurement.name, readings.q, nominal)
     else:
         aim = _checked_targets(wanted, measurement, len(readings))
 
     solver = _Solver(calibration, measurement, vector, readings, aim)
     solved, reached = solver.solve(np.arange(len(aim)), readings.q)
-    if wanted is None and pose and len(robot.joint_names) < 6:
-        # Too few joints to mend the orientation as well: from the best compromise, mend the
-        # position.
+    if wanted is None and robot._pose and len(robot.joint_names) < 6:
+        # Too few joints for the orientation too: from the best compromise, mend the position.
         solver = replace(solver, rows=3)
         solved, reached = solver.solve(np.arange(len(aim)), solved)
     elif wanted is not None:
@@ -79,13 +75,11 @@ def compensate(
         if any(term.effect == "backlash" for term in calibration.terms):
             direction = approach_directions(solved)
             if stated is not None:
-                direction = np.where(
-                    np.isnan(np.asarray(stated, float)), direction, readings.direction
-                )
+                unstated = np.isnan(np.asarray(stated, float))
+                direction = np.where(unstated, direction, readings.direction)
             solver = replace(solver, readings=replace(readings, direction=direction))
-            solved[reached], reached[reached] = solver.solve(
-                np.flatnonzero(reached), solved[reached]
-            )
+            again = np.flatnonzero(reached)
+            solved[again], reached[again] = solver.solve(again, solved[again])
 
     miss = np.linalg.norm(solver.miss(np.arange(len(aim)), solved)[0][:, :3], axis=1)
     calibration._warn_of_limits(replace(readings, q=solved)[reached])
@@ -122,9 +116,8 @@ class _Solver:
     rows: int | None = None  # of the Jacobian, to be matched; None for all
 
     def miss(self, which: Ints, q: Floats) -> tuple[Floats, Floats]:
-        values, jacobian = self._run(
-            self.calibration._true_joints(replace(self.readings[which], q=q))
-        )
+        true = self.calibration._true_joints(replace(self.readings[which], q=q))
+        values, jacobian = self._run(true)
         gap = noise.difference(self.measurement, self.aim[which], values)
         return gap[:, : self.rows], jacobian[:, : self.rows]
 
@@ -138,15 +131,12 @@ class _Solver:
     def retry(self, q: Floats, reached: Mask, start: Floats) -> None:
         """Try the failures again from the nearest poses that are on the branch of their start."""
         robot = self.calibration.robot
-        seeds = spread(2000, *robot.joint_limits.T)
-        seeds = np.vstack(
-            [seeds, spread(2000, *self.calibration.joints_measured[::2]), q[reached][:2000]]
-        )
+        boxes = robot.joint_limits.T, self.calibration.joints_measured[::2]
+        seeds = np.vstack([*(spread(2000, *box) for box in boxes), q[reached][:2000]])
         places = self._run(seeds)[0]
         for row in np.flatnonzero(~reached):
-            gaps = noise.difference(
-                self.measurement, np.broadcast_to(self.aim[row], places.shape), places
-            )
+            aim = np.broadcast_to(self.aim[row], places.shape)
+            gaps = noise.difference(self.measurement, aim, places)
             cost = np.linalg.norm(gaps, axis=1) + 0.05 * np.abs(seeds - start[row]).max(axis=1)
             near = seeds[np.argsort(cost)[: 20 * _RETRIES]]
             near = near[self._same_branch(np.broadcast_to(start[row], near.shape), near)][:_RETRIES]
@@ -163,9 +153,8 @@ class _Solver:
         clear, previous = np.ones(len(start), bool), None
         for share in np.linspace(0, 1, 17):
             jacobian = self._run(start + share * (end - start))[1][:, : self.rows]
-            jacobian = (
-                jacobian if jacobian.shape[1] <= jacobian.shape[2] else jacobian.swapaxes(1, 2)
-            )
+            if jacobian.shape[1] > jacobian.shape[2]:
+                jacobian = jacobian.swapaxes(1, 2)
             if previous is not None:
                 overlap = previous @ jacobian.swapaxes(1, 2) + 1e-9 * np.eye(jacobian.shape[1])
                 clear &= np.linalg.det(np.nan_to_num(overlap)) > 0

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
+from symcal.runtime.arrays import Mask
 from symcal.runtime.chain import Chain
 from symcal.runtime.dh import DHTable
 from symcal.runtime.plain import damaged, from_plain
@@ -12,6 +16,7 @@ from symcal.runtime.plain import damaged, from_plain
 # "instrument" and "tool" parameters belong to the set-up: they are unknown beforehand, and are
 # placed from the readings.
 Role = Literal["geometry", "offset", "instrument", "tool"]
+SETUP: tuple[Role, ...] = ("instrument", "tool")
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,11 @@ class Parameter:
 
     @property
     def is_setup(self) -> bool:
-        return self.role in ("instrument", "tool")
+        return self.role in SETUP
+
+
+def has_role(parameters: Iterable[Parameter], *roles: Role) -> Mask:
+    return np.array([parameter.role in roles for parameter in parameters], bool)
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,8 @@ class Description:
     @classmethod
     def read(cls, data: object, where: str) -> Description:
         description = from_plain(cls, data, where)
-        if not (description.joints and description.measurements):
+        joints = len(description.joints)
+        if not (joints and description.measurements):
             raise damaged(where, "has no joints or no measurements")
         if any(parameter.sigma <= 0 for parameter in description.parameters):
             raise damaged(where, "has a prior sigma that is not positive")
@@ -102,11 +112,9 @@ class Description:
             if not description._holds_together(measurement):
                 raise damaged(where, f"contradicts itself in measurement {measurement.name!r}")
         for region in description.regions:
-            if len(region.lower) != len(region.upper) or len(region.values) != len(
-                description.joints
-            ):
+            if len(region.lower) != len(region.upper) or len(region.values) != joints:
                 raise damaged(where, f"contradicts itself in region {region.name!r}")
-        if len(description.loads) not in (0, 2 * len(description.joints)):
+        if len(description.loads) not in (0, 2 * joints):
             raise damaged(where, "has the wrong number of loads")
         return description
 

@@ -37,9 +37,8 @@ class Link:
 
     def matrix(self, convention: Convention = "dh", q: float = 0.0) -> Floats:
         theta = self.theta + q * (self.type == "revolute")
-        along = transform(
-            matrix_from_vector([0, 0, theta]), (0, 0, self.d + q * (self.type == "prismatic"))
-        )
+        d = self.d + q * (self.type == "prismatic")
+        along = transform(matrix_from_vector([0, 0, theta]), (0, 0, d))
         tilt = matrix_from_vector([self.alpha, 0, 0]) @ matrix_from_vector([0, self.beta, 0])
         across = transform(tilt, (self.a, 0, 0))
         return along @ across if convention == "dh" else across @ along
@@ -53,9 +52,8 @@ class DHTable:
     def forward(self, q: Sequence[float]) -> Floats:
         frame, values = np.eye(4), iter(q)
         for link in self.links:
-            frame = frame @ link.matrix(
-                self.convention, 0 if link.type == "fixed" else next(values)
-            )
+            joint = 0 if link.type == "fixed" else next(values)
+            frame = frame @ link.matrix(self.convention, joint)
         return frame
 
 
@@ -76,10 +74,8 @@ def table_of_axes(
     links: list[Link] = []
 
     def seen_from_end(frame: Floats) -> Floats:
-        return (
-            np.linalg.inv(functools.reduce(np.matmul, (x.matrix() for x in links), np.eye(4)))
-            @ frame
-        )
+        end = functools.reduce(np.matmul, (link.matrix() for link in links), np.eye(4))
+        return np.linalg.inv(end) @ frame
 
     def reach(guide: Link, point: Floats, direction: Floats) -> None:
         line = seen_from_end(np.column_stack([[*point, 1], [*direction, 0]]))

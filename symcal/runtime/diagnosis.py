@@ -30,9 +30,8 @@ def require_si(problem: Problem) -> None:
         measurement, source = series.measurement, series.readings.source or "the readings"
         if measurement.contact or len(series) < 3:
             continue
-        predicted = problem.robot._run(measurement.name, series.readings.q, problem.robot.nominal)[
-            0
-        ]
+        robot = problem.robot
+        predicted, _ = robot._run(measurement.name, series.readings.q, robot.nominal)
         spreads = {
             measurement.units[group.start]: [
                 _spread(x[:, group]) for x in (series.readings.values, predicted)
@@ -62,11 +61,9 @@ def require_si(problem: Problem) -> None:
 def _spread(values: Floats) -> float:
     values = values[:, np.isfinite(values).any(axis=0)]
     values = values[np.isfinite(values).all(axis=1)]
-    return (
-        float(np.median(np.linalg.norm(values - np.median(values, axis=0), axis=1)))
-        if values.size
-        else 0.0
-    )
+    if not values.size:
+        return 0.0
+    return float(np.median(np.linalg.norm(values - np.median(values, axis=0), axis=1)))
 
 
 def diagnose(problem: Problem, start: Fit, fit: Fit) -> tuple[list[str], bool]:
@@ -141,49 +138,29 @@ def mistakes(problem: Problem, start: Fit) -> list[str]:
 
 def _slips(problem: Problem) -> Iterator[tuple[str, Floats, Floats]]:
     """Each as its message, and the matrix and the shift that mend the joints."""
-    joints = problem.robot._description.joints
-    same, none = np.eye(len(joints)), np.zeros(len(joints))
-    turns = np.array([joint.unit == "rad" for joint in joints])
-    for text, factor in (
-        ("degrees, not radians", np.pi / 180),
-        ("radians, not degrees", 180 / np.pi),
-    ):
-        yield (
-            f"the joint angles look like {text}; see --angle-unit",
-            np.diag(np.where(turns, factor, 1)),
-            none,
-        )
+    names, turns = problem.robot.joint_names, [x.unit == "rad" for x in problem.robot._joints]
+    same, none = np.eye(len(names)), np.zeros(len(names))
+    for text, power in (("degrees, not radians", 1), ("radians, not degrees", -1)):
+        scaled = np.diag(np.where(turns, (np.pi / 180) ** power, 1))
+        yield f"the joint angles look like {text}; see --angle-unit", scaled, none
     yield "the joints' columns look to be in reverse order", same[::-1], none
-    alphabetical = np.argsort(problem.robot.joint_names)
-    yield (
-        "the joints' columns look to be in alphabetical order, as ROS lists them",
-        same[alphabetical],
-        none,
-    )
-    for j, joint in enumerate(joints):
-        yield f"the sign of {joint.name} looks reversed", same - 2 * np.diag(same[j]), none
-    for j, joint in enumerate(joints):
-        for quarter in (1, 2, -1) * (joint.unit == "rad"):
-            yield (
-                f"the zero of {joint.name} looks off by {90 * quarter} degrees",
-                same,
-                same[j] * quarter * np.pi / 2,
-            )
-    for i, j in itertools.combinations(range(len(joints)), 2):
+    by_name = same[np.argsort(names)]
+    yield "the joints' columns look to be in alphabetical order, as ROS lists them", by_name, none
+    for j, name in enumerate(names):
+        yield f"the sign of {name} looks reversed", same - 2 * np.diag(same[j]), none
+    for j, degrees in itertools.product(np.flatnonzero(turns).tolist(), (90, 180, -90)):
+        shift = same[j] * np.radians(degrees)
+        yield f"the zero of {names[j]} looks off by {degrees} degrees", same, shift
+    for i, j in itertools.combinations(range(len(names)), 2):
         if j - i < 7:
-            swapped = same.copy()
+            swapped, pair = same.copy(), f"{names[i]} and {names[j]}"
             swapped[[i, j]] = same[[j, i]]
-            yield (
-                f"the order of the joints looks wrong: {joints[i].name} and {joints[j].name} are "
-                "swapped",
-                swapped,
-                none,
-            )
+            yield f"the order of the joints looks wrong: {pair} are swapped", swapped, none
 
 
 def _ranges(problem: Problem) -> Iterator[str]:
     lower, _, upper = problem.joint_range
-    for joint, travel in zip(problem.robot._description.joints, upper - lower, strict=True):
+    for joint, travel in zip(problem.robot._joints, upper - lower, strict=True):
         if travel < _STILL.get(joint.unit, 0):
             yield f"{joint.name} never moved, so the calibration holds only at that one value of it"
         elif travel < min(_NARROW.get(joint.unit, 0), (joint.upper - joint.lower) / 4):
@@ -195,7 +172,7 @@ def _ranges(problem: Problem) -> Iterator[str]:
 
 def _shift(problem: Problem, series: Series, fit: Fit) -> Iterator[str]:
     """Look for the row at which giving the instrument a second place explains the most."""
-    movable = fit.free[[fit.parameters[i].role == "instrument" for i in fit.free]]
+    movable = fit.free[fit.free_with_role("instrument")]
     movable = np.intersect1d(movable, problem.slots(series))
     if len(series) < 24 or not 0 < len(movable) <= 12:
         return
@@ -215,19 +192,16 @@ def _shift(problem: Problem, series: Series, fit: Fit) -> Iterator[str]:
     explained = [(step * pull).sum(axis=1) for step, (_, pull) in zip(steps, sides, strict=True)]
     best = np.add(*explained).argmax()
     early = (np.arange(len(series)) < cuts[best])[:, None]
-    left = residuals - np.einsum(
-        "nij,nj->ni", slopes, np.where(early, steps[0][best], steps[1][best])
-    )
+    moves = np.where(early, steps[0][best], steps[1][best])
+    left = residuals - np.einsum("nij,nj->ni", slopes, moves)
     before, after = np.square(residuals).sum(axis=1), np.square(left).sum(axis=1)
     # Most rows of one side must gain: a few wild rows are no shift.
     typical_gain = max(
         np.median(before[side]) / (np.median(after[side]) + 1e-6)
         for side in (early[:, 0], ~early[:, 0])
     )
-    if (
-        typical_gain > 3
-        and (before.sum() - after.sum()) > 60 * after.sum() / residuals.size + 0.3 * before.sum()
-    ):
+    hurdle = 60 * after.sum() / residuals.size + 0.3 * before.sum()
+    if typical_gain > 3 and before.sum() - after.sum() > hurdle:
         yield (
             "the instrument seems to have shifted near "
             f"{name_rows(series.readings, order[cuts[best], None])}; "

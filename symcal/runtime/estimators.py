@@ -9,6 +9,7 @@ import numpy as np
 from symcal.errors import InputError, listing
 from symcal.runtime import observability
 from symcal.runtime.arrays import Floats, Ints
+from symcal.runtime.description import has_role
 from symcal.runtime.filtering import filter_tables
 from symcal.runtime.problem import Problem
 from symcal.runtime.pruning import independent
@@ -39,8 +40,9 @@ class Estimator:
         seen = np.unique(np.concatenate([problem.slots(series) for series in problem.series]))
         if self.named is not None:
             return np.union1d(self.named, seen[np.isin(problem.originals[seen], self.named)])
-        held = "geometry" if self.errors == "offsets" else None
-        return seen[np.array([problem.parameters[i].role != held for i in seen], bool)]
+        if self.errors == "offsets":
+            return seen[~has_role(problem.parameters, "geometry")[seen]]
+        return seen
 
     def start(self, problem: Problem) -> Fit:
         """The nominal robot in its set-up. The set-up's priors are centred where it was placed."""
@@ -54,7 +56,7 @@ class Estimator:
 
     def baseline(self, problem: Problem, start: Fit) -> Fit:
         """The nominal robot with the best set-up, against which a calibration is measured."""
-        setup = start.free[[problem.parameters[i].is_setup for i in start.free]]
+        setup = start.free[problem.is_setup[start.free]]
         return solve(problem.thinned(2000), replace(start, free=setup)) if len(setup) else start
 
     def fit(self, problem: Problem, start: Fit) -> Fit:
@@ -71,14 +73,12 @@ class Estimator:
     def _pruned(self, problem: Problem, start: Fit) -> Fit:
         """Without a prior, only an independent set can be fitted."""
         free = start.free
-        for spread in (True, False):
-            matrix = (
-                observability.spread_jacobian(problem, start.values, free)
-                if spread
-                else observability.stacked_jacobian(
-                    problem, problem.thinned(2000).series, start.values, free
-                )
-            )
+        # First what no poses could tell apart, so that the choice is the same for any table.
+        for tables in (
+            observability.spread_out(problem, start.values),
+            problem.thinned(2000).series,
+        ):
+            matrix = observability.stacked_jacobian(problem, tables, start.values, free)
             free = free[independent(matrix, [problem.parameters[i] for i in free])]
         dropped = np.setdiff1d(start.free, free)
         if self.named is not None and len(dropped):
@@ -103,10 +103,8 @@ def require_enough(problem: Problem, start: Fit) -> None:
     free_moving = [
         replace(s, measurement=replace(s.measurement, contact=False)) for s in problem.series
     ]
-    matrix = observability.spread_jacobian(
-        replace(problem, series=tuple(free_moving)), start.values, start.free
-    )
-    rank = observability.subspaces(matrix)[0].shape[1]
+    everywhere = replace(problem, series=tuple(free_moving))
+    rank = observability.rank(observability.spread_jacobian(everywhere, start.values, start.free))
     if values < rank:
         raise InputError(
             f"too few rows: {poses} distinct pose(s) give {values} values for {rank} identifiable "
@@ -117,22 +115,20 @@ def require_enough(problem: Problem, start: Fit) -> None:
 
 def guarded(problem: Problem, fit: Fit) -> Problem:
     """`problem`, knowing how the robot's size depends on its parameters if contacts need that."""
-    contacts = [
-        (s, view) for s in problem.series if s.measurement.contact for view, _ in s.by_view()
-    ]
+    contacts = [view for s in problem.series if s.measurement.contact for view, _ in s.by_view()]
     if not contacts:
         return problem
     # A contact's values grow in proportion when all lengths do. Find the least change that does it.
-    robot, slots = problem.robot, np.array(contacts[0][1].slots)
-    own = np.array(contacts[0][0].measurement.parameters, np.intp)
+    robot, kind, slots = problem.robot, contacts[0].kind, np.array(contacts[0].slots)
+    own = np.array(robot._measurement(kind).parameters, np.intp)
     own = own[np.isin(slots[own], fit.free) & [problem.parameters[i].unit == "m" for i in own]]
     q = sample(robot, observability.SPREAD, seed=None)
-    values, jacobian = robot._run(contacts[0][1].kind, q, fit.centre[slots], own)
+    values, jacobian = robot._run(kind, q, fit.centre[slots], own)
     scaled = jacobian.reshape(values.size, -1) * robot.prior_sigma[own]
     change: Floats = np.linalg.lstsq(scaled, values.ravel(), rcond=1e-9)[0]
     if np.linalg.norm(scaled @ change - values.ravel()) > 1e-2 * np.linalg.norm(values):
         return problem  # held lengths or a prismatic joint fix the size
-    change *= [not problem.parameters[i].is_setup for i in own]
+    change *= ~problem.is_setup[own]
     growth = np.zeros(len(problem.parameters))
     growth[slots[own]] = change / robot.prior_sigma[own] / (change @ change or 1)
     return replace(problem, growth=growth)

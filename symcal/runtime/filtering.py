@@ -23,11 +23,11 @@ _PINNED = 3e-3  # prior sigmas: a set-up known so well is safe to linearise abou
 
 def pins_setup(problem: Problem, fit: Fit) -> bool:
     """Whether the readings behind `fit` show all of the set-up that any readings could."""
-    own = np.flatnonzero([fit.parameters[i].is_setup for i in fit.free])
+    own = np.flatnonzero(problem.is_setup[fit.free])
     scale = fit.prior_sigma[own]
     known = np.linalg.eigvalsh(fit.information[np.ix_(own, own)] * np.outer(scale, scale))
     everywhere = observability.spread_jacobian(problem, fit.values, fit.free[own])
-    return bool((known > _PINNED**-2).sum() >= observability.subspaces(everywhere)[0].shape[1])
+    return bool((known > _PINNED**-2).sum() >= observability.rank(everywhere))
 
 
 def state_of(fit: Fit) -> SquareRoot:
@@ -46,7 +46,7 @@ def filter_tables(problem: Problem, start: Fit) -> Fit:
     tracker = Tracker(problem, views, replace(start, values=start.centre))
     trusts = [np.ones(len(series)) for series in problem.series]
     heads = [np.zeros(len(series), bool) for series in problem.series]
-    if any(start.parameters[i].is_setup for i in start.free):
+    if problem.is_setup[start.free].any():
         for count in STARTS:
             heads = [_first_of_each_view(series, count) for series in problem.series]
             first = solve(problem.subset(heads), replace(glance, weightings=()))

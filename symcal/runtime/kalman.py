@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from symcal.errors import InputError, JobError
-from symcal.files import StrPath, read_json, write_files
+from symcal.files import StrPath
 from symcal.runtime import noise, observability
 from symcal.runtime.arrays import Floats, Ints, as_floats
 from symcal.runtime.calibrate import summarised
 from symcal.runtime.calibration import Calibration, TableFit
 from symcal.runtime.criteria import Trace
 from symcal.runtime.estimators import Estimator, guarded
+from symcal.runtime.filter_state import State, read_state, write_state
 from symcal.runtime.filtering import STARTS, pins_setup, state_of
 from symcal.runtime.kinematics import Kinematics, Parameters
 from symcal.runtime.linalg import inverse
-from symcal.runtime.plain import damaged, from_plain, json_text, to_plain
 from symcal.runtime.planning import task_effect
 from symcal.runtime.problem import Problem
 from symcal.runtime.readings import Readings, is_dropout
@@ -31,34 +29,13 @@ from symcal.runtime.solver import Fit, solve
 from symcal.runtime.square_root import SquareRoot
 from symcal.runtime.tracking import Innovation, Reading, Tracker, reading_of
 
-FORMAT = 1
+_State = State  # its name in filters that were pickled
 ProcessNoise = float | Mapping[str, float] | None
-
-
-@dataclass(eq=False)
-class _State:
-    """All that a filter is. JSON has no infinity, so a saved sigma of -1 stands for it."""
-
-    parameters: tuple[str, ...]
-    kind: str
-    free: tuple[int, ...]
-    sigma: Floats
-    sigma_known: bool
-    encoder_sigma: Floats | None
-    process_sigma: Floats  # in prior sigmas
-    memory: float
-    centre: Floats
-    estimate: Floats
-    root: Floats
-    readings: tuple[Reading, ...]  # those waiting for the start, or else the latest
-    started: bool
-    count: int
-    joint_range: Floats
 
 
 def process_sigma_of(robot: Kinematics, free: Ints, given: ProcessNoise) -> Floats:
     """The drift of each free parameter from one reading to the next, in prior sigmas."""
-    drift = np.array([not x.is_setup for x in robot._description.parameters], dtype=float)
+    drift = 1.0 - robot._is_setup
     if isinstance(given, Mapping):
         drift[:], named = 0, robot._indices(given)
         drift[named] = as_floats(list(given.values()), "process_sigma") / robot.prior_sigma[named]
@@ -96,78 +73,34 @@ def start_filter(
         The centre of the prior, if it is not the nominal values.
     """
     measurement = robot._measurement(kind)
-    columns = (
-        np.array(measurement.parameters, np.intp)
-        if free is None
-        else observability.candidates(robot, kind, free)
-    )
+    columns = np.array(measurement.parameters, np.intp)
+    if free is not None:
+        columns = observability.candidates(robot, kind, free)
     if not 0 < memory <= 1:
         raise InputError(f"memory is a share above 0 and at most 1, not {memory}")
-    unknown_setup = any(robot._description.parameters[i].is_setup for i in columns)
-    state = _State(
-        robot.parameter_names,
-        kind,
-        tuple(columns.tolist()),
-        noise.instrument_sigma(measurement, sigma),
-        sigma is not None,
-        noise.encoder_sigma_of(robot, encoder_sigma, encoder_resolution),
-        process_sigma_of(robot, columns, process_sigma),
-        float(memory),
-        robot._vector(parameters).copy(),
-        np.zeros(len(columns)),
-        np.eye(len(columns)),
-        (),
-        sigma is not None and not unknown_setup,
-        0,
-        np.zeros((3, len(robot.joint_names))),
+    state = State(
+        parameters=robot.parameter_names,
+        kind=kind,
+        free=tuple(columns.tolist()),
+        sigma=noise.instrument_sigma(measurement, sigma),
+        sigma_known=sigma is not None,
+        encoder_sigma=noise.encoder_sigma_of(robot, encoder_sigma, encoder_resolution),
+        process_sigma=process_sigma_of(robot, columns, process_sigma),
+        memory=float(memory),
+        centre=robot._vector(parameters).copy(),
+        estimate=np.zeros(len(columns)),
+        root=np.eye(len(columns)),
+        readings=(),
+        started=sigma is not None and not robot._is_setup[columns].any(),
+        count=0,
+        joint_range=np.zeros((3, len(robot.joint_names))),
     )
     return Filter(robot, state)
 
 
 def resume_filter(robot: Kinematics, path: StrPath) -> Filter:
     """The filter that `Filter.save` wrote, exactly where it left off."""
-    data = read_json(path)
-    if not isinstance(data, dict) or "root" not in data:
-        raise InputError(f"{path}: not a saved filter; give the file that Filter.save wrote")
-    if data.get("format") != FORMAT:
-        raise InputError(
-            f"{path}: has format {data.get('format')!r}, and this symcal reads {FORMAT}; upgrade it"
-        )
-    state = _with_sigmas(from_plain(_State, data, f"{path}: filter"), -1, np.inf)
-    if state.parameters != robot.parameter_names or state.kind not in robot.kinds:
-        raise InputError(f"{path}: was saved for another robot than {robot.name}; load that one")
-    measurement, size, joints = (
-        robot._measurement(state.kind),
-        len(state.free),
-        len(robot.joint_names),
-    )
-    rows, columns = (len(measurement.rows),), (len(measurement.columns),)
-    shapes = [(state.root, (size, size)), (state.estimate, (size,)), (state.process_sigma, (size,))]
-    shapes += [
-        (state.sigma, rows),
-        (state.centre, robot.nominal.shape),
-        (state.joint_range, (3, joints)),
-    ]
-    shapes += [
-        pair
-        for x in state.readings
-        for pair in ((x.q, (joints,)), (x.values, columns), (x.sigma, rows))
-    ]
-    shapes += [] if state.encoder_sigma is None else [(state.encoder_sigma, (joints,))]
-    sound = list(state.free) == sorted(set(state.free) & set(range(len(robot.nominal))))
-    if not (
-        sound and 0 < state.memory <= 1 and all(x.shape == shape for x, shape in shapes)
-    ) or any(x.view for x in state.readings):
-        raise damaged(f"{path}: filter", "contradicts itself")
-    return Filter(robot, state)
-
-
-def _with_sigmas(state: _State, old: float, new: float) -> _State:
-    def changed(sigma: Floats) -> Floats:
-        return np.where(sigma == old, new, sigma)
-
-    readings = tuple(replace(x, sigma=changed(x.sigma)) for x in state.readings)
-    return replace(state, sigma=changed(state.sigma), readings=readings)
+    return Filter(robot, read_state(robot, path))
 
 
 def _row(given: ArrayLike | None, names: tuple[str, ...], what: str) -> Floats:
@@ -182,7 +115,7 @@ def _row(given: ArrayLike | None, names: tuple[str, ...], what: str) -> Floats:
 class Filter:
     """Made by `robot.filter` or `robot.resume_filter`. It runs in constant memory."""
 
-    def __init__(self, robot: Kinematics, state: _State) -> None:
+    def __init__(self, robot: Kinematics, state: State) -> None:
         self.robot, self._state = robot, state
         self._measurement = robot._measurement(state.kind)
         self._free = np.array(state.free, np.intp)
@@ -239,22 +172,18 @@ class Filter:
     def next_pose(self, pool: ArrayLike | int = 2000, target: ArrayLike | None = None) -> Floats:
         """The pose of `pool` whose reading would most reduce the position error over `target`."""
         robot, state, values = self.robot, self._state, self.values
-        q = (
-            sample(robot, pool, seed=state.count)
-            if isinstance(pool, int)
-            else robot._poses(pool, "pool")
-        )
+        if isinstance(pool, int):
+            pool = sample(robot, pool, seed=state.count)
+        q = robot._poses(pool, "pool")
         q = q[robot.reachable(q, values)]
         if not len(q):
             raise InputError("the pool holds no reachable pose")
         poses = noise.scaled_jacobian(
             robot, state.kind, q, self._free, state.sigma, state.encoder_sigma, values
         )
-        aim = None if target is None else robot._poses(target, "target")
+        criterion = Trace(task_effect(robot, target, self._free, values))
         root = self._tracker.filter.root
-        merits = Trace(task_effect(robot, aim, self._free, values)).merits(
-            inverse(root @ root.T), poses.transpose(1, 2, 0), 1
-        )
+        merits = criterion.merits(inverse(root @ root.T), poses.transpose(1, 2, 0), 1)
         return np.asarray(q[merits.argmax()])
 
     def calibration(self) -> Calibration:
@@ -262,25 +191,23 @@ class Filter:
         state = self._state
         if not state.started:
             raise JobError(
-                f"the filter is still starting, after {state.count} readings; measure more, "
-                "varied poses"
+                f"the filter is still starting, after {state.count} readings; "
+                "measure more, varied poses"
             )
         sigma = tuple(np.nan_to_num(state.sigma, posinf=0).tolist())
         fit = replace(self._tracker.fit, values=self.values, covariance=self._tracker.covariance)
-        result = summarised(
-            self._problem, fit, "kalman", [TableFit("", state.kind, state.count, 0, (), sigma)]
-        )
+        table = TableFit("", state.kind, state.count, 0, (), sigma)
+        result = summarised(self._problem, fit, "kalman", [table])
         return replace(result, joints_measured=state.joint_range.copy())
 
     def save(self, path: StrPath) -> None:
         """Write the whole state as JSON, for `robot.resume_filter`."""
-        state = to_plain(_with_sigmas(self._snapshot(), np.inf, -1))
-        write_files({Path(path): json_text({"format": FORMAT, **state})})
+        write_state(self._snapshot(), path)
 
-    def _snapshot(self) -> _State:
+    def _snapshot(self) -> State:
         now = self._tracker.filter
         readings = self._tracker.recent if self._state.started else self._waiting
-        copies = tuple(dataclasses.replace(reading) for reading in readings)
+        copies = tuple(replace(reading) for reading in readings)
         return replace(
             self._state,
             estimate=now.state,
@@ -293,13 +220,10 @@ class Filter:
         measurement = self._measurement
         if values is None and measurement.contact:
             values = np.zeros(len(measurement.columns))
-        joints, read = (
-            _row(q, self.robot.joint_names, "q"),
-            _row(values, measurement.columns, "values"),
-        )
-        if not (
-            read[0] and math.isfinite(read.dot(read) + joints.dot(joints))
-        ):  # else all is plainly well
+        joints = _row(q, self.robot.joint_names, "q")
+        read = _row(values, measurement.columns, "values")
+        plainly_sound = read[0] and math.isfinite(read.dot(read) + joints.dot(joints))
+        if not plainly_sound:
             if is_dropout(measurement, joints, read):
                 return None
             if measurement.ends_in_quaternion and np.isnan(read[-4:]).any():
@@ -335,11 +259,10 @@ class Filter:
             lines=np.arange(len(q)),
         )
         problem = Problem.of(robot, [readings], encoder_sigma=state.encoder_sigma)
-        setup = [parameter.is_setup for parameter in problem.parameters]
         try:
             start = Estimator(named=self._free).start(problem)
             centre = state.centre.copy()
-            centre[self._free] = np.where(setup, start.values, centre)[self._free]
+            centre[self._free] = np.where(problem.is_setup, start.values, centre)[self._free]
             start = replace(start, values=centre, centre=centre)
             fit = solve(guarded(problem, start), start)
         except (JobError, InputError):

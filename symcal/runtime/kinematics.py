@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from symcal.errors import InputError, listing, unknown
 from symcal.runtime.arrays import Floats, Ints, Mask, as_floats, as_table, require_finite
-from symcal.runtime.description import Description, Measurement
+from symcal.runtime.description import SETUP, Description, Measurement, has_role
 
 Outputs = tuple[Floats, Floats]
 Parameters = ArrayLike | Mapping[str, float] | None
@@ -41,7 +41,9 @@ class Kinematics:
         self.prior_sigma = _frozen([parameter.sigma for parameter in description.parameters])
         self.joint_limits = _frozen([(joint.lower, joint.upper) for joint in description.joints])
         self.backend = kernels.backend
-        self._description = description
+        self._description, self._measurements = description, description.measurements
+        self._joints, self._parameters = description.joints, description.parameters
+        self._is_setup = has_role(description.parameters, *SETUP)
         self._kernels, self._evaluate = kernels, kernels.evaluate
         self._index = {kind: i for i, kind in enumerate(self.kinds)}
         self._all_parameters = np.arange(len(self.nominal))
@@ -134,12 +136,11 @@ class Kinematics:
                 "out must be an earlier result of this call, of the same shape"
             ) from None
         if not finite:
-            raise unreachable(self.name, np.flatnonzero(~np.isfinite(values).all(axis=1)))
-        return (
-            (values[0], jacobian if columns is None else jacobian[0])
-            if single
-            else (values, jacobian)
-        )
+            rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
+            raise self._out_of_reach(f"row {listing(rows, 5)} (counting from 0)")
+        if single:
+            return values[0], jacobian if columns is None else jacobian[0]
+        return values, jacobian
 
     # What follows serves the other modules of the runtime.
 
@@ -161,7 +162,23 @@ class Kinematics:
     def _measurement(self, kind: str) -> Measurement:
         if kind not in self.kinds:
             raise InputError(f"{self.name}: {unknown('measurement', kind, self.kinds)}")
-        return self._description.measurements[self._index[kind]]
+        return self._measurements[self._index[kind]]
+
+    @property
+    def _position(self) -> Measurement | None:
+        """The measurement that tells where the tool is, by which plans are judged."""
+        found = (x for x in self._measurements if x.columns[:3] == ("x", "y", "z"))
+        return next((x for x in found if not x.contact), None)
+
+    @property
+    def _pose(self) -> Measurement | None:
+        return next((x for x in self._measurements if x.ends_in_quaternion), None)
+
+    def _out_of_reach(self, place: str) -> InputError:
+        return InputError(
+            f"{place}: {self.name} cannot reach that pose; "
+            "check the joints' order and units, or drop the row"
+        )
 
     def _poses(self, q: ArrayLike, what: str = "q") -> Floats:
         table = as_table(q, self.joint_names, what)
@@ -192,13 +209,6 @@ class Kinematics:
             name = self.parameter_names[int(np.argmin(np.isfinite(vector)))]
             raise InputError(f"parameters: {name} is not a finite number")
         return vector
-
-
-def unreachable(name: str, rows: Ints) -> InputError:
-    return InputError(
-        f"{name} cannot reach the pose in row {listing(rows, 5)} (counting from 0): the model has "
-        "no finite value there; check the joints' order and units, or drop the row"
-    )
 
 
 def _frozen(values: ArrayLike) -> Floats:

@@ -40,7 +40,7 @@ class Spacing:
 class Layout:
     def __init__(self, robot: Kinematics) -> None:
         self._robot = robot
-        self.parameters = list(robot._description.parameters)
+        self.parameters = list(robot._parameters)
         self.originals = list(range(len(self.parameters)))
         self._owners: dict[int, dict[Hashable, int]] = {}
         self._sockets: dict[tuple[str | int, str], tuple[int, ...]] = {}

@@ -9,7 +9,7 @@ import numpy as np
 from symcal.errors import InputError
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats, Ints, Mask
-from symcal.runtime.inverse import touching, within_reach
+from symcal.runtime.inverse_kinematics import touching, within_reach
 from symcal.runtime.kinematics import Kinematics, Parameters
 from symcal.runtime.linalg import triangle
 from symcal.runtime.problem import Problem, Series
@@ -27,9 +27,8 @@ def candidates(robot: Kinematics, kind: str, free: Iterable[str] | None) -> Ints
         if not len(chosen := np.sort(robot._indices(free))):
             raise InputError("free names no parameter; name at least one")
         return chosen
-    own = robot._measurement(kind).parameters
-    parameters = enumerate(robot._description.parameters)
-    return np.array([i for i, x in parameters if i in own or not x.is_setup], np.intp)
+    own = np.array(robot._measurement(kind).parameters, np.intp)
+    return np.union1d(own, np.flatnonzero(~robot._is_setup))
 
 
 def imagined(
@@ -44,6 +43,10 @@ def imagined(
 
 def spread_jacobian(problem: Problem, values: Floats, columns: Ints) -> Floats:
     """The scaled Jacobian that the same instruments would give all over the workspace."""
+    return stacked_jacobian(problem, spread_out(problem, values), values, columns)
+
+
+def spread_out(problem: Problem, values: Floats) -> list[Series]:
     robot, everywhere = problem.robot, sample(problem.robot, SPREAD, seed=None)
     posed = []
     for series in problem.series:
@@ -54,7 +57,7 @@ def spread_jacobian(problem: Problem, values: Floats, columns: Ints) -> Floats:
                 q = touching(robot, view.kind, series.readings.q[rows][:SPREAD], parameters)
             views.append((series.views.index(view), q[robot.reachable(q, parameters)]))
         posed += [series.posed(views)] if views else []
-    return stacked_jacobian(problem, posed, values, columns)
+    return posed
 
 
 def stacked_jacobian(
@@ -75,14 +78,18 @@ def has_effect(matrix: Floats) -> Mask:
     return np.asarray(norms > _NO_EFFECT * norms.max(initial=0))
 
 
+def rank(matrix: Floats) -> int:
+    return int(subspaces(matrix)[0].shape[1])
+
+
 def subspaces(matrix: Floats) -> tuple[Floats, Floats]:
     """Orthonormal bases, as columns, of what a scaled Jacobian sees and of what it does not."""
     active = has_effect(matrix)
     norms = np.linalg.norm(matrix[:, active], axis=0)
     _, singular, right = np.linalg.svd(triangle(matrix[:, active] / norms))
-    rank = int((singular > _DEPENDENT).sum())
-    unseen = np.zeros((len(active), len(active) - rank))
-    unseen[active, : active.sum() - rank] = right[rank:].T / norms[:, None]
-    unseen[~active, active.sum() - rank :] = np.eye((~active).sum())
+    seen = int((singular > _DEPENDENT).sum())
+    unseen = np.zeros((len(active), len(active) - seen))
+    unseen[active, : active.sum() - seen] = right[seen:].T / norms[:, None]
+    unseen[~active, active.sum() - seen :] = np.eye((~active).sum())
     basis = np.linalg.qr(unseen, mode="complete")[0]
     return basis[:, unseen.shape[1] :], basis[:, : unseen.shape[1]]

@@ -6,6 +6,7 @@ import bisect
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from symcal.runtime.kinematics import Kinematics, Parameters
 from symcal.runtime.linalg import inverse
 from symcal.runtime.planning import task_effect
 
-NORMS = {"1": 1.0, "2": 2.0, "inf": np.inf, "fro": "fro"}
+NORMS: dict[str, Any] = {"1": 1.0, "2": 2.0, "inf": np.inf, "fro": "fro"}
 MOST_READINGS = 10**12
 _LONGEST_SCAN = 20_000
 
@@ -82,10 +83,10 @@ class Outlook:
     def readings_for_fraction(self, eps: float, norm: str | float = "2") -> int | None:
         """The least k with |P(k)| <= eps |P(0)|, or None. `norm` is 1, 2, "inf" or "fro"."""
         order = _order(norm, eps)
-        limit = eps * np.linalg.norm(self.covariance(0), order)  # type: ignore[call-overload]
+        limit = eps * np.linalg.norm(self.covariance(0), order)
 
-        def reached(order: object) -> Callable[[int], bool]:
-            return lambda k: bool(np.linalg.norm(self.covariance(k), order) <= limit)  # type: ignore[call-overload]
+        def reached(order: Any) -> Callable[[int], bool]:
+            return lambda k: bool(np.linalg.norm(self.covariance(k), order) <= limit)
 
         found = _first(reached(order))
         if found is None or order in (2, "fro"):
@@ -98,7 +99,7 @@ class Outlook:
         """El-Balah's lower bound (4-56) on `readings_for_fraction`. It counts readings too."""
         order, sigma = _order(norm, eps), self._robot.prior_sigma[self._free]
         gain = self._seen @ self._round @ self._seen.T * np.outer(1 / sigma, sigma)
-        identity, size = (float(np.linalg.norm(x, order)) for x in (np.eye(len(sigma)), gain))  # type: ignore[call-overload]
+        identity, size = (float(np.linalg.norm(x, order)) for x in (np.eye(len(sigma)), gain))
         rounds = math.ceil(identity * (1 - eps) / eps / max(size, 1e-100))
         return max(rounds - 1, 0) * len(self._poses) + 1
 
@@ -109,11 +110,9 @@ class Outlook:
             raise InputError("without process noise the floor is zero; give a process_sigma")
         same, none = np.eye(self.rank), np.zeros((self.rank,) * 2)
         whole: _Step = (same, none, none)
+        drifting: _Step = (same, none, self._seen.T * drift**2 @ self._seen)
         for pose in self._poses:
-            whole = _then(
-                _then(whole, (same, none, self._seen.T * drift**2 @ self._seen)),
-                (same, pose.T @ pose, none),
-            )
+            whole = _then(_then(whole, drifting), (same, pose.T @ pose, none))
         powers = [whole]
         for _ in range(40):
             powers.append(_then(powers[-1], powers[-1]))
@@ -125,13 +124,10 @@ class Outlook:
             return np.asarray(self._seen @ step[2] @ self._seen.T)
 
         steady = after(1 << 40)
-        rounds = _first(
-            lambda k: bool(np.linalg.norm(after(k) - steady, 2) <= 0.05 * np.linalg.norm(steady, 2))
-        )
+        near = 0.05 * np.linalg.norm(steady, 2)
+        rounds = _first(lambda k: bool(np.linalg.norm(after(k) - steady, 2) <= near)) or 0
         bounded = bool(np.abs(self._unseen.T * drift).max(initial=0) < 1e-6 * drift.max())
-        return Floor(
-            steady * self._scale, self._error(steady), bounded, (rounds or 0) * len(self._poses)
-        )
+        return Floor(steady * self._scale, self._error(steady), bounded, rounds * len(self._poses))
 
     def _information(self, poses: int) -> Floats:
         rows = self._poses[:poses].reshape(poses * self._poses.shape[1], self._poses.shape[2])
@@ -161,18 +157,15 @@ def outlook(
 ) -> Outlook:
     """What measuring the poses `q`, round after round, will achieve. See `plan` for the rest."""
     columns, vector = observability.candidates(robot, kind, free), robot._vector(parameters)
-    noises = (
-        noise.instrument_sigma(robot._measurement(kind), sigma),
-        noise.encoder_sigma_of(robot, encoder_sigma),
-    )
+    instrument = noise.instrument_sigma(robot._measurement(kind), sigma)
+    encoders = noise.encoder_sigma_of(robot, encoder_sigma)
     if not len(poses := robot._poses(q)):
         raise InputError("give at least one pose")
-    aim = None if target is None else robot._poses(target, "target")
-    scaled = noise.scaled_jacobian(robot, kind, poses, columns, *noises, vector)
-    return Outlook(robot, columns, scaled, task_effect(robot, aim, columns, vector))
+    scaled = noise.scaled_jacobian(robot, kind, poses, columns, instrument, encoders, vector)
+    return Outlook(robot, columns, scaled, task_effect(robot, target, columns, vector))
 
 
-def _order(norm: str | float, eps: float) -> object:
+def _order(norm: str | float, eps: float) -> Any:
     if not 0 < eps <= 1:
         raise InputError(f"eps is a fraction above 0 and at most 1, not {eps}")
     if str(norm) not in NORMS:

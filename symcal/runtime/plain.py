@@ -37,17 +37,16 @@ def from_plain(kind: type[T], data: object, where: str, **given: object) -> T:
 
 def json_text(value: Any, depth: int = 0) -> str:
     """JSON with one record a line, such as a parameter or a graph node, so that it diffs."""
-    items = list(value.values()) if isinstance(value, dict) else value
+    keyed = isinstance(value, dict)
+    items = list(value.values()) if keyed else value
     nested = isinstance(items, list) and any(isinstance(item, dict | list) for item in items)
     if not nested or depth > 2:
         return json.dumps(value, allow_nan=False)
-    keys = (
-        [f"{json.dumps(key)}: " for key in value] if isinstance(value, dict) else [""] * len(items)
-    )
-    body = ",\n".join(
-        key + json_text(item, depth + 1) for key, item in zip(keys, items, strict=True)
-    )
-    return (f"{{\n{body}\n}}" if isinstance(value, dict) else f"[\n{body}\n]") + "\n" * (not depth)
+    lines = [json_text(item, depth + 1) for item in items]
+    if keyed:
+        lines = [f"{json.dumps(key)}: {line}" for key, line in zip(value, lines, strict=True)]
+    opening, closing = ("{", "}") if keyed else ("[", "]")
+    return "\n".join([opening, ",\n".join(lines), closing]) + "\n" * (not depth)
 
 
 def _restore(kind: Any, data: Any, where: str) -> Any:
@@ -90,6 +89,13 @@ def _restore_array(data: list[Any], where: str) -> Any:
     if array.dtype.kind not in "if" or not np.isfinite(array).all():
         raise damaged(where, "holds something other than finite numbers")
     return array.astype(np.float64)
+
+
+def require_format(found: object, known: int, path: object) -> None:
+    if found != known:
+        raise InputError(
+            f"{path}: has format {found!r}, and this symcal reads format {known}; upgrade symcal"
+        )
 
 
 def damaged(where: str, problem: str) -> InputError:

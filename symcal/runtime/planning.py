@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from symcal.errors import InputError, unknown, warn
 from symcal.runtime import criteria, noise, observability
 from symcal.runtime.arrays import Floats, Ints
-from symcal.runtime.blind_spots import TARGET_POSES, Expected, forecast, position_measurement
+from symcal.runtime.blind_spots import Expected, forecast
 from symcal.runtime.exchange import select
 from symcal.runtime.kinematics import Kinematics, Parameters
 from symcal.runtime.pruning import independent
-from symcal.runtime.sampling import PoseFilter, accepted, sample
+from symcal.runtime.sampling import PoseFilter, accepted, sample, target_poses
 from symcal.runtime.solver import Fit
+from symcal.runtime.tour import shortest_tour
 from symcal.runtime.wording import Printable
 
 log = logging.getLogger("symcal")
@@ -93,10 +94,8 @@ def plan(
         raise InputError(unknown("criterion", criterion, CRITERIA))
     measurement, vector = robot._measurement(kind), robot._vector(parameters)
     columns = observability.candidates(robot, kind, free)
-    noises = (
-        noise.instrument_sigma(measurement, sigma),
-        noise.encoder_sigma_of(robot, encoder_sigma),
-    )
+    instrument = noise.instrument_sigma(measurement, sigma)
+    encoders = noise.encoder_sigma_of(robot, encoder_sigma)
     candidates = _pool(robot, kind, pool, accept, seed, vector)
     if not 1 <= n <= min(len(candidates), MAX_POSES):
         raise InputError(
@@ -107,7 +106,7 @@ def plan(
     aim = None if target is None else robot._poses(target, "target")
 
     def scaled(q: Floats, wanted: Ints) -> Floats:
-        return noise.scaled_jacobian(robot, kind, q, wanted, *noises, vector)
+        return noise.scaled_jacobian(robot, kind, q, wanted, instrument, encoders, vector)
 
     def stacked(q: Floats, wanted: Ints) -> Floats:
         return scaled(q, wanted).reshape(-1, len(wanted))
@@ -121,9 +120,9 @@ def plan(
         raise InputError(f"{kind} sees none of the free parameters; free others")
 
     # In the axes of the pool's own information the matrices are near diagonal, and invert well.
-    basis = (
-        observability.subspaces(glance)[0] if criterion == "task" else np.eye(len(columns))[:, kept]
-    )
+    basis = np.eye(len(columns))[:, kept]
+    if criterion == "task":
+        basis, _ = observability.subspaces(glance)
     _, strengths, axes = np.linalg.svd(glance @ basis, full_matrices=False)
     basis = basis @ axes.T
     seen = stacked(known, columns) @ basis
@@ -145,11 +144,12 @@ def plan(
     q = shortest_tour(candidates[np.sort(selection.chosen)], robot.joint_limits, known[-1:])
 
     whole = stacked(np.vstack([known, q]), np.arange(len(vector)))
-    if criterion != "task" and observability.subspaces(whole[:, columns[kept]])[1].shape[1]:
+    identifiable = whole[:, columns[kept]]
+    if criterion != "task" and observability.rank(identifiable) < len(kept):
         raise InputError(
             f"{n} poses cannot show all {len(kept)} identifiable parameters; plan more"
         )
-    singular = np.sqrt(np.maximum(np.linalg.eigvalsh((x := whole[:, columns[kept]]).T @ x), 1e-300))
+    singular = np.sqrt(np.maximum(np.linalg.eigvalsh(identifiable.T @ identifiable), 1e-300))
     indices = {name: float(index(singular[::-1])) for name, index in criteria.INDICES.items()}
     indices["O1"] /= np.sqrt(n + len(known))
     history = np.exp(np.array(selection.history) * (-1 if criterion == "task" else 1))
@@ -158,18 +158,18 @@ def plan(
     return Plan(kind, criterion, q, indices, history, forecast(problem, fit, whole.T @ whole, aim))
 
 
-def task_effect(robot: Kinematics, target: Floats | None, columns: Ints, vector: Floats) -> Floats:
-    """E such that |E z|^2 is the mean square position error over `target`, for scaled errors z.
-
-    A model without a position is judged by its first measurement.
-    """
-    q = sample(robot, TARGET_POSES, "target", seed=None) if target is None else target
-    position = position_measurement(robot)
-    jacobian = robot._checked(
-        position.name if position else robot.kinds[0], q, vector, columns, None
-    )[1]
-    jacobian = jacobian[:, :3] if position else jacobian
+def task_effect(
+    robot: Kinematics, target: ArrayLike | None, columns: Ints, vector: Floats
+) -> Floats:
+    """E such that |E z|^2 is the mean square position error over `target`, for scaled errors z."""
+    q, (kind, rows) = target_poses(robot, target), yardstick(robot)
+    jacobian = robot._checked(kind, q, vector, columns, None)[1][:, rows]
     return jacobian.reshape(-1, len(columns)) * robot.prior_sigma[columns] / np.sqrt(len(q))
+
+
+def yardstick(robot: Kinematics) -> tuple[str, slice]:
+    """The kind and rows that judge accuracy: the position, or else the first measurement."""
+    return (robot._position.name, slice(3)) if robot._position else (robot.kinds[0], slice(None))
 
 
 def _pool(
@@ -195,9 +195,12 @@ def _pool(
 
 
 def _clear_of_the_edge(robot: Kinematics, kind: str, q: Floats, vector: Floats) -> Floats:
-    """The edge of a closed chain's reach is singular, and so attracts every criterion. But the
-    real robot's edge lies elsewhere. A small pool is someone's own choice, and is left whole."""
-    errors = 2 * robot.prior_sigma * [not x.is_setup for x in robot._description.parameters]
+    """Drop the poses that a slightly different robot could not reach.
+
+    The edge of a closed chain's reach is singular, and so attracts every criterion, but the real
+    robot's edge lies elsewhere. A small pool is someone's own choice, and is left whole.
+    """
+    errors = 2 * robot.prior_sigma * ~robot._is_setup
     clear = np.ones(len(q), bool)
     for error in np.random.default_rng(0).normal(size=(32, len(vector))) * errors:
         clear &= np.isfinite(robot._run(kind, q, vector + error)[0]).all(axis=1)
@@ -208,30 +211,3 @@ def _clear_of_the_edge(robot: Kinematics, kind: str, q: Floats, vector: Floats) 
         "reach them"
     )
     return q
-
-
-def shortest_tour(q: Floats, limits: Floats, start: Floats) -> Floats:
-    """Order poses by nearest neighbour and 2-opt, from `start` (one row, or none) if there is one.
-
-    A move takes as long as its slowest joint, with each joint crossing its range in unit time.
-    """
-    points = np.vstack([start, q]) / np.maximum(np.ptp(limits, axis=1), 1e-9)
-    cost = np.zeros((len(points) + 1,) * 2, np.float32)  # the last node is a free end
-    for column in points.T.astype(np.float32):
-        np.maximum(cost[:-1, :-1], np.abs(column[:, None] - column), out=cost[:-1, :-1])
-    path, left = [0], np.arange(1, len(points))
-    while len(left):
-        path.append(left[nearest := cost[path[-1], left].argmin()])
-        left = np.delete(left, nearest)
-    tour = np.array([len(points)] * (not len(start)) + path + [len(points)])
-    for _ in range(50):
-        improved = False
-        for i in range(1, len(tour) - 2):
-            a, b, c, d = tour[i - 1], tour[i], tour[i + 1 : -1], tour[i + 2 :]
-            saving = cost[a, b] + cost[c, d] - cost[a, c] - cost[b, d]
-            if saving.max() > 1e-6:
-                end = i + 2 + saving.argmax()
-                tour[i:end], improved = tour[i:end][::-1], True
-        if not improved:
-            break
-    return q[tour[1:-1] - len(start)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats, Ints, Mask, aligned
-from symcal.runtime.description import Measurement, Parameter
+from symcal.runtime.description import SETUP, Measurement, Parameter, has_role
 from symcal.runtime.kinematics import Kinematics
 from symcal.runtime.layout import Layout, Spacing, View
 from symcal.runtime.readings import Readings
@@ -136,6 +136,10 @@ class Problem:
         return np.array([parameter.nominal for parameter in self.parameters])
 
     @cached_property
+    def is_setup(self) -> Mask:
+        return has_role(self.parameters, *SETUP)
+
+    @cached_property
     def joint_range(self) -> Floats:
         """The least of each joint, the pose nearest to the median, and the greatest."""
         tables = [series.readings.q for series in self.series if len(series)]
@@ -157,10 +161,8 @@ class Problem:
             share, rows = min(most / max(len(series), 1), 1), [np.empty(0, np.intp)]
             for _, run in series.by_view():
                 size = run.stop - run.start
-                rows.append(
-                    run.start
-                    + random.choice(size, max(int(share * size), min(size, 20)), replace=False)
-                )
+                count = max(int(share * size), min(size, 20))
+                rows.append(run.start + random.choice(size, count, replace=False))
             kept.append(np.sort(np.concatenate(rows)))
         return self.subset(kept)
 
@@ -222,10 +224,10 @@ class Problem:
         terms: Sequence[Term],
         free: Ints,
         weights: Floats,
-        white: Floats,
+        residuals: Floats,
     ) -> Floats:
-        """[J r]^T [J r] for each unit group, given a whitener and the residuals under it."""
-        groups = noise.unit_groups(series.measurement)
+        """[J r]^T [J r] for each unit group, whitened by `weights`."""
+        groups, white = noise.unit_groups(series.measurement), noise.whiten(weights, residuals)
         grams = np.zeros((len(groups), len(free) + 1, len(free) + 1))
         for block in self._blocks(series, values, terms, free, weights):
             index = np.concatenate([[len(free)], block.places])

@@ -103,9 +103,8 @@ def prune(
     columns = observability.candidates(robot, kind, free)
     problem, values = observability.imagined(robot, kind, sigma, parameters)
     everything = observability.spread_jacobian(problem, values, np.arange(len(values)))
-    everything *= np.sqrt(
-        _TYPICAL_POSES * len(problem.series[0].measurement.rows) / max(len(everything), 1)
-    )
+    typical_rows = _TYPICAL_POSES * len(robot._measurement(kind).rows)
+    everything *= np.sqrt(typical_rows / max(len(everything), 1))
     matrix = everything[:, columns]
     considered = [problem.parameters[i] for i in columns]
     kept = independent(matrix, considered, np.isin(columns, robot._indices(prefer)))
@@ -117,14 +116,12 @@ def prune(
     for column in np.setdiff1d(np.flatnonzero(active), kept):
         shares = solution @ matrix[:, column]
         weight = np.abs(shares) * np.linalg.norm(matrix[:, kept], axis=0)
-        order = [
-            i
-            for i in np.argsort(-weight.round(9), kind="stable")
-            if weight[i] > 1e-6 * weight.max()
-        ]
+        order = np.argsort(-weight.round(9), kind="stable")
+        order = order[weight[order] > 1e-6 * weight.max()]
         shares *= prior[kept] / prior[column]
         absorbed[str(names[column])] = {str(names[kept[i]]): float(shares[i]) for i in order}
     ratios = np.linalg.norm(solution, axis=1)
+    fit = Fit(problem.parameters, values, values, columns)
     return Pruning(
         kind,
         tuple(names[kept].tolist()),
@@ -132,9 +129,7 @@ def prune(
         absorbed,
         {str(names[i]): float(r) for i, r in zip(kept, ratios, strict=True) if r > 1},
         float(np.linalg.cond(matrix[:, kept])) if len(kept) else np.inf,
-        forecast(
-            problem, Fit(problem.parameters, values, values, columns), everything.T @ everything
-        ),
+        forecast(problem, fit, everything.T @ everything),
     )
 
 
@@ -146,7 +141,7 @@ def independent(matrix: Floats, parameters: Sequence[Parameter], preferred: obje
     standing = 2 * np.asarray(preferred, int) + [parameter.is_setup for parameter in parameters]
     kept = np.flatnonzero(observability.has_effect(matrix))
     matrix = triangle(matrix)
-    rank = observability.subspaces(matrix)[0].shape[1]
+    rank = observability.rank(matrix)
     while len(kept) > rank:
         columns = matrix[:, kept]
         unit = np.linalg.svd(columns / np.linalg.norm(columns, axis=0))[2]

@@ -94,9 +94,7 @@ def checked(robot: Kinematics, readings: Readings) -> Readings:
             raise InputError(f"{name_rows(readings, wrong)}: a sigma is negative; mend it")
         readings = replace(readings, row_sigma=np.nan_to_num(stated, posinf=np.inf))
     if readings.labels is not None:
-        labels = np.array(
-            [label_text(label) for label in np.atleast_1d(readings.labels)], dtype=str
-        )
+        labels = np.array([label_text(x) for x in np.atleast_1d(readings.labels)], dtype=str)
         readings = replace(readings, labels=_sized(labels, (n,), "labels"))
     return readings
 
@@ -113,9 +111,8 @@ def with_conditions(robot: Kinematics, readings: Readings) -> Readings:
     readings = replace(readings, q=q, lines=_sized(lines, (len(q),), "lines"))
     direction = approach_directions(q)
     if readings.direction is not None:
-        given = _sized(
-            as_table(readings.direction, robot.joint_names, "direction"), q.shape, "direction"
-        )
+        given = as_table(readings.direction, robot.joint_names, "direction")
+        _sized(given, q.shape, "direction")
         if (wrong := ~(np.isin(given, (-1, 0, 1)) | np.isnan(given)).all(axis=1)).any():
             raise InputError(f"{name_rows(readings, wrong)}: a direction must be +1 or -1")
         direction = np.where(np.isnan(given), direction, given).astype(np.int8)
@@ -123,6 +120,11 @@ def with_conditions(robot: Kinematics, readings: Readings) -> Readings:
     if temperature is not None:
         temperature = _sized(as_floats(temperature, "temperature"), (len(q),), "temperature")
     return replace(readings, direction=direction, temperature=temperature)
+
+
+def require_joints(readings: Readings) -> None:
+    if (blank := ~np.isfinite(readings.q).all(axis=1)).any():
+        raise InputError(f"{name_rows(readings, blank)}: a joint value is missing or NaN; mend it")
 
 
 def approach_directions(q: Floats) -> np.ndarray[Any, np.dtype[np.int8]]:
@@ -177,16 +179,12 @@ def _normalised(values: Floats, readings: Readings) -> Floats:
 
 def report_dropouts(readings: Readings, columns: tuple[str, ...]) -> int:
     """Warn of the rows of checked readings that lack something that other rows have."""
-    missing = np.isnan(readings.values)
+    missing, source = np.isnan(readings.values), readings.source or "the readings"
     empty = missing.all(axis=2)
     if empty.all():
-        raise InputError(
-            f"{readings.source or 'the readings'}: no row has both joint values and a measurement"
-        )
+        raise InputError(f"{source}: no row has both joint values and a measurement")
     if unread := np.flatnonzero(missing.all(axis=(0, 1))).tolist():
-        warn(
-            f"{readings.source or 'the readings'}: no row has {listing(columns[i] for i in unread)}"
-        )
+        warn(f"{source}: no row has {listing(columns[i] for i in unread)}")
     partly = (missing & ~missing.all(axis=0)).any(axis=2) & ~empty
     for rows, verdict in ((empty, "left out as dropouts"), (partly, "used in part")):
         if count := int(rows.sum()):

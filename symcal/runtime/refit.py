@@ -8,8 +8,8 @@ import numpy as np
 
 from symcal.runtime import noise
 from symcal.runtime.arrays import Floats
-from symcal.runtime.blind_spots import position_measurement
 from symcal.runtime.calibration import Calibration
+from symcal.runtime.description import has_role
 from symcal.runtime.estimators import guarded
 from symcal.runtime.solver import Fit, solve
 
@@ -28,7 +28,7 @@ def refit(calibration: Calibration, offsets_only: bool = False) -> Refit:
     count = len(problem.parameters)
     free = fit.free[fit.free < count]
     if offsets_only:
-        free = free[np.array([problem.parameters[i].role != "geometry" for i in free], bool)]
+        free = free[~has_role(problem.parameters, "geometry")[free]]
     if len(free) == len(fit.free):
         return Refit(calibration.values, 0.0)
 
@@ -46,7 +46,7 @@ def refit(calibration: Calibration, offsets_only: bool = False) -> Refit:
         values = solve(guarded(replace(problem, series=tuple(series)), start), start).values
     values = values[: len(robot.nominal)]
 
-    position = position_measurement(robot)
+    position = robot._position
     if position is None:
         return Refit(values, 0.0)
     readings = problem.series[0].readings

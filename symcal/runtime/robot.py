@@ -66,7 +66,6 @@ class Robot(Kinematics, Printable):
         )
 
     def __str__(self) -> str:
-        description = self._description
-        kinds = {measurement.name: measurement.columns for measurement in description.measurements}
+        kinds = {measurement.name: measurement.columns for measurement in self._measurements}
         title = f"{self.name} ({self.backend} kernels)"
-        return overview(title, kinds, description.joints, description.parameters)
+        return overview(title, kinds, self._joints, self._parameters)

@@ -13,6 +13,7 @@ from symcal.runtime.kinematics import Kinematics
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 PoseFilter = Callable[[Floats], ArrayLike]
+TARGET_POSES = 336
 _LEAST_SHARE = 1e-3
 
 
@@ -67,6 +68,13 @@ def sample(
         found.append(accepted(q[robot.reachable(q)], accept))
         count, tried = count + len(found[-1]), tried + size
     return np.concatenate(found)[:n]
+
+
+def target_poses(robot: Kinematics, given: ArrayLike | None) -> Floats:
+    """Where the robot must be accurate: the poses `given`, or else some spread over its target."""
+    if given is None:
+        return sample(robot, TARGET_POSES, "target", seed=None)
+    return robot._poses(given, "target")
 
 
 def accepted(q: Floats, accept: PoseFilter | None) -> Floats:

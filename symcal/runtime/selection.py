@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from symcal.errors import listing
-from symcal.runtime import candidates, noise
+from symcal.runtime import noise, proposals
 from symcal.runtime.arrays import Floats
 from symcal.runtime.evidence import CONVINCING, Evidence, Group
 from symcal.runtime.linalg import inverse_root
@@ -39,19 +39,17 @@ def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Fit
     typical = (np.array(series.measurement.noise) for series in problem.series)
     if all((np.abs(r) < _EXACT * t).all() for r, t in zip(residuals, typical, strict=True)):
         return without_terms(problem, geometric)
-    simple = candidates.simple_terms(problem, payload)
+    simple, count = proposals.simple_terms(problem, payload), sum(r.size for r in residuals)
     chosen: list[_Chosen] = []
     for number in range(_ROUNDS):
         taken = [each.term for each in chosen]
-        room = min(MOST_COEFFICIENTS, sum(r.size for r in residuals) // 2) - sum(
-            x.size for x in taken
-        )
+        room = min(MOST_COEFFICIENTS, count // 2) - sum(term.size for term in taken)
         fresh, promised = [], 0.0
-        for promise, term in candidates.promising_curves(problem, fit, residuals, taken):
+        for promise, term in proposals.promising_curves(problem, fit, residuals, taken):
             if term.size <= room:
                 fresh.append(term)
                 room, promised = room - term.size, promised + promise
-        if number > 1 and promised < max(2 * CONVINCING, 0.005 * sum(r.size for r in residuals)):
+        if number > 1 and promised < max(2 * CONVINCING, 0.005 * count):
             break
         trial = chosen + [_Chosen(term) for term in [*simple, *fresh] if term not in taken]
         if not trial:
@@ -101,9 +99,8 @@ def _round(
     values = narrow.stepped(narrow.covariance @ gradient_of(narrow, precision))
     pieces = np.split(values[len(parameters) :], np.cumsum([each.term.size for each in chosen]))
     chosen = [replace(each, values=piece) for each, piece in zip(chosen, pieces, strict=False)]
-    return replace(
-        narrow, values=values, information=_about_centre(narrow.information, narrow)
-    ), chosen
+    information = _about_centre(narrow.information, narrow)
+    return replace(narrow, values=values, information=information), chosen
 
 
 def _weigh_priors(
@@ -119,7 +116,7 @@ def _weigh_priors(
     variances = (wide.prior_sigma / scale) ** 2
 
     alike: dict[tuple[str, str], list[int]] = {}
-    setup = np.array([geometric.parameters[i].is_setup for i in geometric.free])
+    setup = problem.is_setup[geometric.free]
     for column in np.flatnonzero(~setup).tolist():
         parameter = geometric.parameters[geometric.free[column]]
         alike.setdefault((parameter.role, parameter.unit), []).append(column)
@@ -151,8 +148,8 @@ def _shifted(gram: Floats, mix: Floats) -> Floats:
 
 
 def _with_terms(problem: Problem, fit: Fit, chosen: Sequence[_Chosen]) -> Fit:
-    own, joints = len(problem.parameters), problem.robot._description.joints
-    added = [x for each in chosen for x in candidates.coefficients(joints, each.term, each.sigma)]
+    own, joints = len(problem.parameters), problem.robot._joints
+    added = [x for each in chosen for x in proposals.coefficients(joints, each.term, each.sigma)]
     values = [np.zeros(each.term.size) if each.values is None else each.values for each in chosen]
     return replace(
         fit,
@@ -196,9 +193,8 @@ def _gains(
     for each in chosen:
         weights[each.term.effect] += round(each.gain)
     ranked = ["", *(effect for effect, _ in weights.most_common())]
-    ranks = [0] * len(geometric.free) + [
-        ranked.index(x.effect) for x in fit.terms for _ in range(x.size)
-    ]
+    ranks = [0] * len(geometric.free)
+    ranks += [ranked.index(term.effect) for term in fit.terms for _ in range(term.size)]
     order, ends = np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks))
 
     # In that order, the leading corners of one triangular factor are the smaller models.

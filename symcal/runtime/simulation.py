@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from symcal.errors import InputError, JobError, SymcalWarning
 from symcal.runtime import noise, rotations
 from symcal.runtime.arrays import Floats
-from symcal.runtime.blind_spots import TARGET_POSES, position_measurement
 from symcal.runtime.calibrate import calibrate
-from symcal.runtime.inverse import touching, within_reach
+from symcal.runtime.inverse_kinematics import touching, within_reach
 from symcal.runtime.kinematics import Kinematics, Parameters
 from symcal.runtime.observability import candidates
+from symcal.runtime.planning import yardstick
 from symcal.runtime.readings import Readings
-from symcal.runtime.sampling import Seed, sample
+from symcal.runtime.sampling import Seed, sample, target_poses
 
 MAX_ROWS = 10_000_000
 
@@ -76,19 +76,14 @@ def simulate(
         raise InputError(f"poses times repeats must be from 1 to {MAX_ROWS:,}")
     vector = robot._vector(truth).copy()
     if truth is None:
-        drawn = [
-            i
-            for i in candidates(robot, kind, free)
-            if not robot._description.parameters[i].is_setup
-        ]
+        drawn = np.setdiff1d(candidates(robot, kind, free), np.flatnonzero(robot._is_setup))
         vector[drawn] += random.normal(0, robot.prior_sigma[drawn])
         if measurement.contact:
             vector = within_reach(robot, kind, sample(robot, 200, seed=None), vector)
 
     poses = np.repeat(_poses(robot, kind, q, vector, random), repeats, axis=0)
-    errors = random.normal(size=(len(poses), len(deviation))) * np.where(
-        np.isinf(deviation), np.nan, deviation
-    )
+    errors = random.normal(size=(len(poses), len(deviation)))
+    errors *= np.where(np.isinf(deviation), np.nan, deviation)
     values = None
     if measurement.contact:  # nothing is read: the tool sits a little off, and the joints show it
         slopes = robot.joint_jacobian(kind, poses, vector)
@@ -143,9 +138,7 @@ def monte_carlo(
     """
     if draws < 1:
         raise InputError(f"the number of draws must be at least 1, not {draws}")
-    aim = (
-        sample(robot, TARGET_POSES, "target", seed=None) if target is None else robot._poses(target)
-    )
+    aim = target_poses(robot, target)
     names = None if free is None else [robot.parameter_names[i] for i in robot._indices(free)]
     run = functools.partial(_trial, robot, kind, q, truth, names, sigma, encoder_sigma, method, aim)
     seeds = np.random.SeedSequence(seed).spawn(draws)
@@ -180,12 +173,6 @@ def _trial(
         validate=False,
     )
     sigmas = np.array([result.parameters[name].sigma for name in robot.parameter_names])
-    position = position_measurement(robot)
-    judge = position.name if position else robot.kinds[0]
+    judge, rows = yardstick(robot)
     gap = robot._run(judge, target, result.values)[0] - robot._run(judge, target, made.truth)[0]
-    return (
-        made.truth,
-        result.values,
-        sigmas,
-        np.linalg.norm(gap[:, : 3 if position else None], axis=1),
-    )
+    return made.truth, result.values, sigmas, np.linalg.norm(gap[:, rows], axis=1)

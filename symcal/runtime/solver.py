@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from symcal.errors import InputError, JobError
+from symcal.errors import JobError
 from symcal.runtime import noise
-from symcal.runtime.arrays import Floats, Ints
-from symcal.runtime.description import Parameter
+from symcal.runtime.arrays import Floats, Ints, Mask
+from symcal.runtime.description import Parameter, Role, has_role
 from symcal.runtime.linalg import inverse
 from symcal.runtime.problem import Problem
 from symcal.runtime.readings import name_rows
@@ -54,6 +54,9 @@ class Fit:
     @property
     def prior_sigma(self) -> Floats:
         return np.array([self.parameters[i].sigma for i in self.free])
+
+    def free_with_role(self, *roles: Role) -> Mask:
+        return has_role(self.parameters, *roles)[self.free]
 
     def stepped(self, step: Floats) -> Floats:
         values = self.values.copy()
@@ -123,11 +126,9 @@ def normal_equations(problem: Problem, fit: Fit, residuals: list[Floats]) -> lis
     """[J r]^T [J r] of each table by unit group, and lastly of the spacings."""
     grams = []
     for series, weighting, residual in zip(problem.series, fit.weightings, residuals, strict=True):
-        white = noise.whiten(weighting.weights, residual)
+        weights = weighting.weights
         grams.append(
-            problem.normal_equations(
-                series, fit.values, fit.terms, fit.free, weighting.weights, white
-            )
+            problem.normal_equations(series, fit.values, fit.terms, fit.free, weights, residual)
         )
     spacings = problem.spacing_rows(fit.values)[:, [*fit.free, -1]]
     return [*grams, (spacings.T @ spacings)[None]]
@@ -155,11 +156,8 @@ def gradient_of(fit: Fit, precision: Floats) -> Floats:
 def require_reached(problem: Problem, residuals: list[Floats]) -> None:
     for series, residual in zip(problem.series, residuals, strict=True):
         if not np.isfinite(residual).all():
-            raise InputError(
-                f"{name_rows(series.readings, ~np.isfinite(residual).all(axis=1))}: "
-                f"{problem.robot.name} cannot reach that pose; check the joints' order and units, "
-                "or drop the row"
-            )
+            lost = ~np.isfinite(residual).all(axis=1)
+            raise problem.robot._out_of_reach(name_rows(series.readings, lost))
 
 
 def _cost(

@@ -92,17 +92,14 @@ def _frames(scene: _Scene) -> Found:
         systems = [_without(_acting_on(y), np.concatenate([lever, identity], axis=2), p)]
         if turned:
             for axis in range(3):
-                known = "turn" not in scene.parts
-                nuisance, target = (
-                    (carried[..., :0], carried[..., axis]) if known else (carried, 0 * p)
-                )
+                nuisance, target = carried, 0 * p
+                if "turn" not in scene.parts:
+                    nuisance, target = carried[..., :0], carried[..., axis]
                 systems.append(0.1 * _without(_acting_on(seen[..., axis]), nuisance, target))
         system = np.vstack(systems)
         rotation = _best_rotation(system).T if len(system) else _from_some_axes(y, p, lever)
 
-    design = np.concatenate(
-        [identity[..., : 3 * ("origin" in scene.parts)], rotation @ lever], axis=2
-    )
+    design = np.dstack([identity[..., : 3 * ("origin" in scene.parts)], rotation @ lever])
     solution = _solve(design, y - p @ rotation.T)
     found = {
         "rotation": rotations.vector_from_matrix(rotation),
@@ -189,10 +186,8 @@ def _plane(scene: _Scene) -> Found:
     flattest = np.linalg.svd(p - p.mean(axis=0), full_matrices=len(p) < 3)[2][-1]
     guesses = []
     for normal in (flattest, *np.eye(3), *(_CUBE[:4] @ [0.6, 0.6, 0.53])):
-        rest = _solve(
-            np.column_stack([np.ones(len(p)), -normal @ lever])[:, None], p @ normal[:, None]
-        )
-        guesses.append(np.concatenate([normal, rest]))
+        design = np.column_stack([np.ones(len(p)), -normal @ lever])
+        guesses.append(np.concatenate([normal, _solve(design[:, None], p @ normal[:, None])]))
     best = _best_of(guesses, linearise)
     return {"normal": best[:3] / np.linalg.norm(best[:3]), "offset": best[3:4], "point": best[4:]}
 

@@ -68,7 +68,7 @@ class Tracker:
         self.filter = SquareRoot(np.zeros(len(fit.free)), np.eye(len(fit.free)))
         self.recent: deque[Reading] = deque(maxlen=WINDOW)
         self.fit, self.scale = fit, fit.prior_sigma
-        self._geometry = np.array([not fit.parameters[i].is_setup for i in fit.free])
+        self._geometry = ~problem.is_setup[fit.free]
         self._channels = [_Channel(problem, view, fit) for view in views]
 
     @property
@@ -116,17 +116,14 @@ class Tracker:
             return recent[first:]
         latest = [x for x in recent if x.used][-WINDOW // 2 :]
         freedom = min(sum(x.count for x in latest), len(_GATES) - 1)
-        too_high = sum(x.surprise for x in latest) > len(latest) * max(
-            _GATES[freedom] / (freedom or 1), 2
-        )
+        limit = max(_GATES[freedom] / (freedom or 1), 2)
+        too_high = sum(x.surprise for x in latest) > len(latest) * limit
         return latest if len(latest) == WINDOW // 2 and too_high else []
 
     def _explain(self, readings: list[Reading]) -> tuple[str | None, Floats] | None:
         """The change of one parameter, or else of many, that accounts for `readings`."""
         parts = [self._observation(reading)(self.filter.state) for reading in readings]
-        residual, jacobian = (
-            np.nan_to_num(np.concatenate(each)) for each in zip(*parts, strict=True)
-        )
+        residual, jacobian = (np.nan_to_num(np.concatenate(x)) for x in zip(*parts, strict=True))
         misfit, count = residual @ residual, sum(x.count for x in readings)
 
         def convincing(left: float, spent: int) -> bool:
@@ -134,13 +131,12 @@ class Tracker:
             return plausible and misfit - left > 30 + 3 * spent
 
         # Of parameters that look alike, a joint's offset is the likeliest to have been knocked.
-        offsets = np.array([self.fit.parameters[i].role == "offset" for i in self.fit.free])
+        offsets = self.fit.free_with_role("offset")
         pulls, sizes = residual @ jacobian, np.square(jacobian).sum(axis=0) + 1e-3
         best = int((pulls**2 / sizes + (10 + 1e-3 * misfit) * offsets).argmax())
         if count > 1 and convincing(misfit - pulls[best] ** 2 / sizes[best], 1):
-            return self.fit.parameters[self.fit.free[best]].name, np.eye(len(pulls))[
-                best
-            ] * pulls / sizes
+            change = np.eye(len(pulls))[best] * pulls / sizes
+            return self.fit.parameters[self.fit.free[best]].name, change
         covariance = inverse(jacobian.T @ jacobian + 1e-2 * np.eye(len(pulls)))
         step, spent = covariance @ pulls, round(float(np.sum(jacobian @ covariance * jacobian)))
         if count > 1.5 * spent and convincing(np.square(residual - jacobian @ step).sum(), spent):
@@ -193,8 +189,6 @@ def reading_of(view: int, q: Floats, values: Floats, sigma: Floats) -> Reading:
     """NaN among `values` marks what was not measured."""
     if math.isnan(values.dot(values)):
         missing = np.isnan(values)
-        sigma, values = (
-            np.where(missing[: len(sigma)], np.inf, sigma),
-            np.where(missing, 0.0, values),
-        )
+        sigma = np.where(missing[: len(sigma)], np.inf, sigma)
+        values = np.where(missing, 0.0, values)
     return Reading(view, q, values, sigma)

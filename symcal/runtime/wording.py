@@ -49,12 +49,12 @@ def table(rows: Sequence[Sequence[str]], align: str = "<") -> str:
     """Aligned columns: to the right, but for those that `align` marks with '<'."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = align.ljust(len(widths), ">")
-    return "\n".join(
-        "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=False)
-        ).rstrip()
-        for row in rows
-    )
+
+    def line(row: Sequence[str]) -> str:
+        cells = zip(row, sides, widths, strict=False)
+        return "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
+
+    return "\n".join(map(line, rows))
 
 
 def overview(
@@ -69,15 +69,12 @@ def overview(
         unit, factor = shown(si)
         return (name, unit, *(f"{value * factor:.6g}" for value in values))
 
-    tables: list[list[tuple[str, ...]]] = [
-        [("Kind", "columns"), *((kind, ", ".join(columns)) for kind, columns in kinds.items())],
-        [
-            ("Joint", "unit", "lower", "upper"),
-            *(row(x.name, x.unit, x.lower, x.upper) for x in joints),
-        ],
-        [
-            ("Parameter", "unit", "nominal", "prior sigma"),
-            *(row(x.name, x.unit, x.nominal, x.sigma) for x in parameters),
-        ],
-    ]
-    return "\n\n".join([title, *(table(rows, align="<<") for rows in tables)])
+    measured = [(kind, ", ".join(columns)) for kind, columns in kinds.items()]
+    limits = [row(x.name, x.unit, x.lower, x.upper) for x in joints]
+    priors = [row(x.name, x.unit, x.nominal, x.sigma) for x in parameters]
+    tables = (
+        table([("Kind", "columns"), *measured], "<<"),
+        table([("Joint", "unit", "lower", "upper"), *limits], "<<"),
+        table([("Parameter", "unit", "nominal", "prior sigma"), *priors], "<<"),
+    )
+    return "\n\n".join([title, *tables])

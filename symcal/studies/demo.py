@@ -12,6 +12,7 @@ from symcal.runtime.calibration import Calibration, Statistics
 from symcal.runtime.planning import POOL, Plan
 from symcal.runtime.pruning import Pruning
 from symcal.runtime.robot import Robot
+from symcal.runtime.sampling import TARGET_POSES
 from symcal.runtime.wording import Printable, amount, figure, table
 
 # The simulated robot's errors in table 1 of Joubair et al., in mm and degrees. The rest are exact.
@@ -72,7 +73,8 @@ def demo(seed: int = 0) -> Demo:
     """Run MedRUE's whole pipeline in simulation, as `symcal demo` does."""
     robot = load("medrue")
     random = np.random.default_rng(seed)
-    pool, target = robot.sample(POOL, seed=random), robot.sample(336, "target", seed=random)
+    pool = robot.sample(POOL, seed=random)
+    target = robot.sample(TARGET_POSES, "target", seed=random)
     pruning = robot.prune("wrench", prefer=ERRORS)
     plan = robot.plan("wrench", 100, criterion="O1", pool=pool, target=target, free=pruning.kept)
     simulation = robot.simulate("wrench", plan.q, truth=actual(robot), seed=random)
@@ -87,9 +89,5 @@ def demo(seed: int = 0) -> Demo:
         return before, after
 
     unmeasured = pool[~np.isin(pool[:, 0], plan.q[:, 0])]
-    return Demo(
-        pruning,
-        plan,
-        calibration,
-        {"target": errors(target), "rest of the pool": errors(unmeasured)},
-    )
+    judged = {"target": errors(target), "rest of the pool": errors(unmeasured)}
+    return Demo(pruning, plan, calibration, judged)

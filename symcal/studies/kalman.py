@@ -14,8 +14,10 @@ import numpy as np
 
 from symcal.errors import SymcalWarning
 from symcal.loading import load
-from symcal.runtime.arrays import Floats
-from symcal.runtime.outlook import NORMS
+from symcal.runtime.arrays import Floats, Mask
+from symcal.runtime.calibration import Calibration
+from symcal.runtime.kalman import Filter
+from symcal.runtime.outlook import NORMS, Outlook
 from symcal.runtime.readings import Readings
 from symcal.runtime.robot import Robot
 from symcal.runtime.wording import figure
@@ -45,7 +47,7 @@ def run(folder: Path, draws: int = 1000) -> str:
 def _with_prior(name: str, variance: float) -> Robot:
     """The thesis gives every parameter one prior variance."""
     robot = load(name)
-    parameters = tuple(replace(x, sigma=variance**0.5) for x in robot._description.parameters)
+    parameters = tuple(replace(x, sigma=variance**0.5) for x in robot._parameters)
     return Robot(replace(robot._description, parameters=parameters), robot._kernels)
 
 
@@ -100,16 +102,12 @@ def _track(robot: Robot, q: Floats, sigma: float, runs: int) -> tuple[Floats, Fl
     """The filter's errors (runs, readings, parameters) and its sigmas, in prior sigmas."""
     errors, sigmas = np.empty((2, runs, len(q), len(robot.nominal)))
     for run in range(runs):
-        made, live = (
-            robot.simulate("position", q, sigma=sigma, seed=run),
-            robot.filter("position", sigma=sigma),
-        )
+        made = robot.simulate("position", q, sigma=sigma, seed=run)
+        live = robot.filter("position", sigma=sigma)
         for k, values in enumerate(made.readings.values):
             live.update(q[k], values)
-            errors[run, k], sigmas[run, k] = (
-                live.values - made.truth,
-                np.diag(live.covariance) ** 0.5,
-            )
+            errors[run, k] = live.values - made.truth
+            sigmas[run, k] = np.diag(live.covariance) ** 0.5
     return errors / robot.prior_sigma, sigmas[0] / robot.prior_sigma
 
 
@@ -132,9 +130,8 @@ def _convergence(runs: int) -> Any:
             draw(each, errors[..., i], sigmas[:, i], name)
     seen = errors @ two.linearize("position", bent[0])[1].T
     axes[2].plot(k, np.sqrt(np.mean(seen**2, axis=(0, 2))), "k.", label="the tool, at that theta2")
-    for each, title in zip(
-        axes, ("one link", "two links", "two links, theta2 never changed"), strict=True
-    ):
+    titles = "one link", "two links", "two links, theta2 never changed"
+    for each, title in zip(axes, titles, strict=True):
         each.set(xlabel="readings", ylabel="rms error / prior sigma", title=title, yscale="log")
         each.legend(fontsize=8)
     return plot
@@ -145,33 +142,25 @@ def _simulated(robot: Robot, q: Floats, seed: int, **noise: Any) -> tuple[Readin
     return robot.simulate("position", q, truth=truth, seed=seed + 10**6, **noise).readings, truth
 
 
+def _fit(robot: Robot, readings: Readings, method: str, encoder: float | None) -> Calibration:
+    return robot.calibrate(
+        readings, errors="geometric", method=method, encoder_sigma=encoder, validate=False
+    )
+
+
 def _against_least_squares(draws: int) -> str:
     robot, rows = load("ur5"), []
-    target = robot.sample(200, seed=None)
-    for (sigma, encoder), n in itertools.product(
-        [(5e-5, None), (1e-3, None), (1e-5, 2e-4)], (12, 20, 100)
-    ):
+    target, noises = robot.sample(200, seed=None), [(5e-5, None), (1e-3, None), (1e-5, 2e-4)]
+    for (sigma, encoder), n in itertools.product(noises, (12, 20, 100)):
         log.info("%d poses at a noise of %g m", n, sigma)
         errors = []
         for seed in range(draws):
-            readings, truth = _simulated(
-                robot, robot.sample(n, seed=seed), seed, sigma=sigma, encoder_sigma=encoder
-            )
-            fits = (
-                robot.calibrate(
-                    readings, errors="geometric", method=method, encoder_sigma=known, validate=False
-                )
-                for method, known in [
-                    ("gauss-newton", None),
-                    ("gauss-newton", encoder),
-                    ("map", encoder),
-                    ("kalman", encoder),
-                ]
-            )
+            q = robot.sample(n, seed=seed)
+            readings, truth = _simulated(robot, q, seed, sigma=sigma, encoder_sigma=encoder)
+            fits = [_fit(robot, readings, "gauss-newton", None)]
+            fits += [_fit(robot, readings, x, encoder) for x in ("gauss-newton", "map", "kalman")]
             true = robot.predict("position", target, truth)
-            errors.append(
-                [np.linalg.norm(fit.predict(target) - true, axis=1).mean() for fit in fits]
-            )
+            errors.append([np.linalg.norm(x.predict(target) - true, axis=1).mean() for x in fits])
         noise = f"{1e3 * sigma:g} mm" + (f", encoders {1e3 * encoder:g} mrad" if encoder else "")
         rows.append([noise, n, *map(figure, 1e3 * np.median(errors, axis=0))])
     return page.markdown(
@@ -181,41 +170,30 @@ def _against_least_squares(draws: int) -> str:
 
 def _coverage(draws: int) -> str:
     robot, rows = load("ur5"), []
-    q, geometry = (
-        robot.sample(60, seed=None),
-        [not x.is_setup for x in robot._description.parameters],
-    )
+    q = robot.sample(60, seed=None)
     for encoder in (None, 1e-4):
         log.info("coverage, with encoder noise %s", encoder)
         inside = []
         for seed in range(draws):
             readings, truth = _simulated(robot, q, seed, sigma=5e-5, encoder_sigma=encoder)
-            batch = robot.calibrate(
-                readings, errors="geometric", encoder_sigma=encoder, validate=False
-            )
+            batch = _fit(robot, readings, "map", encoder)
             live = robot.filter("position", sigma=5e-5, encoder_sigma=encoder)
             for reading in zip(readings.q, readings.values, strict=True):
                 live.update(*reading)
-            inside.append(
-                [
-                    np.abs(x.values - truth) < 1.96 * np.diag(x.covariance) ** 0.5
-                    for x in (batch, live)
-                ]
-            )
-        shares = np.array(inside)[..., geometry].mean(axis=(0, 2))
+            inside.append([_covers(batch, truth), _covers(live, truth)])
+        shares = np.array(inside)[..., ~robot._is_setup].mean(axis=(0, 2))
         rows.append([f"{1e3 * (encoder or 0):g} mrad", *(f"{share:.1%}" for share in shares)])
     return page.markdown(["encoder noise", "batch fit", "filter"], rows)
 
 
-def _outlook(sigma: float, encoder: float = 0.0) -> Any:
+def _covers(estimate: Calibration | Filter, truth: Floats) -> Mask:
+    return np.abs(estimate.values - truth) < 1.96 * np.diag(estimate.covariance) ** 0.5
+
+
+def _outlook(sigma: float, encoder: float = 0.0) -> Outlook:
     robot = load("ur5")
-    return robot.outlook(
-        "position",
-        robot.sample(100, seed=None),
-        sigma=sigma,
-        encoder_sigma=encoder,
-        parameters=TOOL,
-    )
+    q = robot.sample(100, seed=None)
+    return robot.outlook("position", q, sigma=sigma, encoder_sigma=encoder, parameters=TOOL)
 
 
 def _instrument_and_repeatability() -> str:

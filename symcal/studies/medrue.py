@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from scipy import stats
 from symcal.loading import load
 from symcal.runtime.arrays import Floats
 from symcal.runtime.planning import CRITERIA, POOL, Plan
+from symcal.runtime.sampling import TARGET_POSES
 from symcal.runtime.wording import figure, shown
 from symcal.studies import page
 from symcal.studies.demo import ERRORS, actual
@@ -63,7 +66,7 @@ class _Study:
     def __init__(self, draws: int, pool: int) -> None:
         self.robot = robot = load("medrue")
         self.truth, self._draws = actual(robot), draws
-        self.poses = {"pool": robot.sample(pool), "target": robot.sample(336, "target")}
+        self.poses = {"pool": robot.sample(pool), "target": robot.sample(TARGET_POSES, "target")}
         self._true = {where: self._read(where, self.truth) for where in self.poses}
         self.plans: dict[tuple[str, str], Plan] = {}
         self.values: dict[tuple[str, str], Floats] = {}
@@ -89,11 +92,10 @@ class _Study:
 
     def identified(self, q: Floats, sigma: Floats, prior: bool) -> Floats:
         """Each design has draws of its own, so that tests compare independent samples."""
-        seed, method = len(self.values), "map" if prior else "gauss-newton"
         options: dict[str, Any] = {"truth": self.truth, "free": ERRORS, "sigma": sigma}
-        return self.robot.monte_carlo(
-            "wrench", q, self._draws, method=method, seed=seed, **options
-        ).values
+        seed, options["method"] = len(self.values), "map" if prior else "gauss-newton"
+        trials = self.robot.monte_carlo("wrench", q, self._draws, seed=seed, **options)
+        return trials.values
 
     def misses(self, where: str, values: Floats) -> Floats:
         """The sizes of the `QUANTITIES`' errors at each pose that both robots can reach."""
@@ -103,9 +105,7 @@ class _Study:
 
     def summary(self, values: Floats) -> Floats:
         sizes = [self.misses(where, values) for where in self.poses]
-        return np.array([[x.mean(axis=1), x.max(axis=1), x.std(axis=1)] for x in sizes]).swapaxes(
-            1, 2
-        )
+        return np.array([np.transpose([x.mean(1), x.max(1), x.std(1)]) for x in sizes])
 
     def _read(self, where: str, values: Floats) -> Floats:
         wrench, position = (
@@ -135,36 +135,20 @@ def _joined(numbers: Any) -> str:
 def _parameters(study: _Study) -> str:
     robot = study.robot
     exact = robot.simulate("wrench", study.plans["Mini40", "O1"].q, truth=study.truth, sigma=0)
-    found = robot.calibrate(
-        exact.readings, free=ERRORS, method="gauss-newton", validate=False
-    ).values
+    fit = robot.calibrate(exact.readings, free=ERRORS, method="gauss-newton", validate=False)
     rows = []
     for name, paper in zip(ERRORS, PAPER_MISSES, strict=True):
         i = robot.parameter_names.index(name)
-        unit, factor = shown(robot._description.parameters[i].unit)
+        unit, factor = shown(robot._parameters[i].unit)
         noisy = (
             factor * np.sqrt(np.mean((study.values[noise, "O1"][:, i] - study.truth[i]) ** 2))
             for noise in NOISES
         )
         stated = (f"{factor * values[i]:.3f}" for values in (robot.nominal, study.truth))
-        rows.append(
-            [
-                f"{name} [{unit}]",
-                *stated,
-                f"{factor * abs(found[i] - study.truth[i]):.0e}",
-                *map(figure, noisy),
-                paper,
-            ]
-        )
-    header = [
-        "parameter",
-        "nominal",
-        "actual",
-        "error without noise",
-        "rms error, Mini40",
-        "rms error, stated",
-        "paper's error",
-    ]
+        exactly = f"{factor * abs(fit.values[i] - study.truth[i]):.0e}"
+        rows.append([f"{name} [{unit}]", *stated, exactly, *map(figure, noisy), paper])
+    header = ["parameter", "nominal", "actual", "error without noise"]
+    header += [*(f"rms error, {noise}" for noise in NOISES), "paper's error"]
     return page.markdown(header, rows)
 
 
@@ -202,32 +186,19 @@ def _tests(study: _Study) -> str:
         x: study.misses("pool", study.values["stated", x][0])[2] for x in INDICES
     }
 
-    def row(title: str, test: Any, paper: str, tests: int = 1) -> list[str]:
-        results = (test(sample) for sample in samples.values())
-        return [
-            title,
-            *(f"{x.statistic:.3g} (p {min(tests * x.pvalue, 1):.2g})" for x in results),
-            paper,
-        ]
+    def row(title: str, test: Any, designs: Sequence[str], paper: str, tests: int = 1) -> list[str]:
+        results = (test(*(sample[x] for x in designs)) for sample in samples.values())
+        cells = (f"{x.statistic:.3g} (p {min(tests * x.pvalue, 1):.2g})" for x in results)
+        return [title, *cells, paper]
 
-    rows = [
-        row(
-            f"{x} normal? Kolmogorov-Smirnov",
-            lambda s, x=x: stats.kstest(stats.zscore(s[x]), "norm"),
-            "normal",
-        )
-        for x in INDICES
-    ]
-    rows.append(row("ANOVA, F", lambda s: stats.f_oneway(*s.values()), "significant"))
-    rows += [
-        row(
-            f"{a} against {b}, Welch's t",
-            lambda s, a=a, b=b: stats.ttest_ind(s[a], s[b], equal_var=False),
-            paper,
-            len(PAPER_T),
-        )
-        for (a, b), paper in PAPER_T.items()
-    ]
+    def normality(sample: Floats) -> Any:
+        return stats.kstest(stats.zscore(sample), "norm")
+
+    welch = functools.partial(stats.ttest_ind, equal_var=False)
+    rows = [row(f"{x} normal? Kolmogorov-Smirnov", normality, [x], "normal") for x in INDICES]
+    rows.append(row("ANOVA, F", stats.f_oneway, INDICES, "significant"))
+    for (a, b), paper in PAPER_T.items():
+        rows.append(row(f"{a} against {b}, Welch's t", welch, (a, b), paper, len(PAPER_T)))
     return page.markdown(["sample", *samples, "paper"], rows)
 
 
@@ -238,9 +209,8 @@ def _sweep(study: _Study) -> str:
         for design in ("O1", "task"):
             found = study.values["stated", design]
             if bound != 1:
-                found = study.identified(
-                    study.plans["stated", design].q, bound * NOISES["stated"], design == "task"
-                )
+                q = study.plans["stated", design].q
+                found = study.identified(q, bound * NOISES["stated"], design == "task")
             sizes = (study.misses("target", values)[2] for values in found)
             cells.append(_joined(np.median([(x.mean(), x.max(), x.std()) for x in sizes], axis=0)))
         rows.append([f"{bound:g} N, {0.2 * bound:g} N m", *cells, paper])
@@ -250,11 +220,8 @@ def _sweep(study: _Study) -> str:
 def _convergence(study: _Study) -> Any:
     plot, (axes,) = page.panels(1)
     axes.plot(study.plans["Mini40", "O1"].history, marker=".")
-    axes.set(
-        xlabel="exchanges after the greedy start",
-        ylabel="O1",
-        title="O1 of 100 poses, Mini40 noise",
-    )
+    axes.set(xlabel="exchanges after the greedy start", ylabel="O1")
+    axes.set_title("O1 of 100 poses, Mini40 noise")
     axes.locator_params(axis="x", integer=True)
     return plot
 
@@ -264,10 +231,7 @@ def _histograms(study: _Study) -> Any:
     stages = {"before": study.robot.nominal[None]}
     stages |= {f"after, {noise} noise": study.values[noise, "O1"] for noise in NOISES}
     for each, (where, stage) in zip(axes, itertools.product(study.poses, stages), strict=True):
-        each.hist(
-            np.concatenate([study.misses(where, x)[2][:2000] for x in stages[stage]]),
-            50,
-            density=True,
-        )
+        misses = [study.misses(where, values)[2][:2000] for values in stages[stage]]
+        each.hist(np.concatenate(misses), 50, density=True)
         each.set(xlabel="position error [mm]", ylabel="density", title=f"{where}, {stage}")
     return plot

@@ -20,7 +20,7 @@ def solve_joints(robot: Kinematics, miss: Miss, start: Floats) -> tuple[Floats, 
 
     Steps are damped and of least norm, and only downhill, so a pose stays on its branch.
     """
-    endless = np.array([joint.continuous for joint in robot._description.joints])
+    endless = np.array([joint.continuous for joint in robot._joints])
     lower, upper = np.where(endless[:, None], [-np.inf, np.inf], robot.joint_limits).T
     q = np.clip(start, lower, upper)
     gap, jacobian = (np.array(x) for x in miss(np.arange(len(q)), q))
@@ -61,12 +61,9 @@ def touching(robot: Kinematics, kind: str, start: Floats, parameters: Floats) ->
 
 def within_reach(robot: Kinematics, kind: str, q: Floats, parameters: Floats) -> Floats:
     """`parameters` with the thing to be touched moved to a typical place of the tool among `q`."""
-    own = robot._measurement(kind).parameters
-    movable = [i for i in own if robot._description.parameters[i].role == "instrument"]
+    own = ((i, robot._parameters[i]) for i in robot._measurement(kind).parameters)
     # The lengths alone: a plane keeps its tilt.
-    columns = np.array(
-        [i for i in movable if robot._description.parameters[i].unit == "m"], np.intp
-    )
+    columns = np.array([i for i, x in own if (x.role, x.unit) == ("instrument", "m")], np.intp)
     gaps, jacobian = robot._run(kind, q, parameters, columns)
     row = np.argsort(np.linalg.norm(gaps - gaps.mean(axis=0), axis=1))[len(q) // 3]
     moved = parameters.copy()

@@ -72,15 +72,11 @@ def promising_curves(
             orders = [k for k in range(low + 1, high + 1) if k <= most and k not in used]
             band = [k for k in orders if k % stride == 0]
             peak = [orders[power[orders].argmax()]] if orders else []
-            options = [
-                (_promise(power[band]), band),
-                (_promise(power[peak]) - np.log(len(orders) or 1), peak),
-            ]
-            promise, best = max(options)
+            luck = np.log(len(orders) or 1)  # what being the best of so many is worth
+            promise, best = max((_promise(power[band]), band), (_promise(power[peak]) - luck, peak))
             found.append((promise, replace(base, frequencies=_frequencies(problem, base, best))))
-    return sorted(
-        (x for x in found if x[0] > CONVINCING / 2), key=lambda x: -x[0] / x[1].size ** 0.5
-    )
+    found = [(promise, term) for promise, term in found if promise > CONVINCING / 2]
+    return sorted(found, key=lambda pair: -pair[0] / pair[1].size ** 0.5)
 
 
 def _promise(power: Floats) -> float:
@@ -113,16 +109,14 @@ def coefficients(joints: Sequence[Joint], term: Term, sigma: float) -> list[Para
 def _ranges(problem: Problem) -> Iterator[Term]:
     """A curve without frequencies for each joint that moved."""
     lower, _, upper = problem.joint_range.tolist()
-    for j, joint in enumerate(problem.robot._description.joints):
+    for j, joint in enumerate(problem.robot._joints):
         if upper[j] - lower[j] > _LEAST_RANGE.get(joint.unit, np.inf):
             yield Term("curve", j, j, lower[j], upper[j])
 
 
 def _turn(problem: Problem, term: Term) -> float:
     """The period of the first order. A slide has none of its own."""
-    return (
-        2 * np.pi if problem.robot._description.joints[term.joint].unit == "rad" else 4 * term.reach
-    )
+    return 2 * np.pi if problem.robot._joints[term.joint].unit == "rad" else 4 * term.reach
 
 
 def _frequencies(problem: Problem, term: Term, orders: Sequence[int]) -> tuple[float, ...]:
@@ -140,8 +134,7 @@ def _seen_by_joints(
             q = series.readings.q[rows]
             slopes = robot._run(view.kind, q, fit.values.take(view.slots), robot._joint_columns)[1]
             slopes = noise.whiten(weighting.weights[rows], np.nan_to_num(slopes))
-            parts.append(
-                (q, np.einsum("nij,ni->nj", slopes, white[rows]), np.square(slopes).sum(axis=1))
-            )
+            pull = np.einsum("nij,ni->nj", slopes, white[rows])
+            parts.append((q, pull, np.square(slopes).sum(axis=1)))
     q, pulls, weights = (np.vstack(each) for each in zip(*parts, strict=True))
     return q, pulls, weights
