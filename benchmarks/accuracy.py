@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from jobs import DATA, POSES, UR10
-from timing import markdown
 
 import symcal
+from symcal.studies.page import markdown
 
 XYZ = [f"measurement_{axis}" for axis in "xyz"]
 TURNS = [f"measurement_r{axis} [deg]" for axis in "xyz"]

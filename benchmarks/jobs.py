@@ -10,30 +10,32 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from timing import best_times, markdown, once
+from timing import best_times, once
 
 import symcal
 from symcal.studies.demo import ERRORS
+from symcal.studies.page import markdown
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
 UR10, POSES = DATA / "ur10_tracker/ur10.urdf", DATA / "ur10_tracker/measurements_random_poses.csv"
 COLUMNS = "measurement_x,measurement_y,measurement_z"
+_RUNS = 5
 Row = tuple[str, str]
 
 
 def run() -> Iterator[str]:
     parts = [_large_fits, _planning, _filtering, _long_chain]
     if DATA.is_dir():
-        parts = [_beside_figaroh, _commands, *parts]
+        parts = [_beside_figaroh, _commands, _loading, *parts]
     else:
         print(f"left out what needs the public data in {DATA}", file=sys.stderr)
-    yield markdown(["job", "result"], [row for part in parts for row in part()])
+    yield markdown(["Job", "Result"], [row for part in parts for row in part()])
 
 
 def _beside_figaroh() -> Iterator[Row]:
@@ -52,14 +54,9 @@ def _beside_figaroh() -> Iterator[Row]:
         seconds, their_misses = np.nan, misses.mean()
     np.testing.assert_allclose(their_misses, misses.mean(), rtol=0.01)
     yield "UR10 geometry, 2,218 rows: FIGAROH", f"{seconds:.1f} s"
-    for name, what in (
-        ("fit", "the fit"),
-        ("judged", "with held-out errors, blind spots and diagnosis"),
-    ):
-        yield (
-            f"the same by symcal, {what}",
-            f"{1e3 * ours[name]:.0f} ms, {seconds / ours[name]:.0f} times as fast",
-        )
+    titles = "the same by symcal", "the same with held-out errors, blind spots and diagnosis"
+    for title, time in zip(titles, ours.values(), strict=True):
+        yield title, f"{1e3 * time:.0f} ms, {seconds / time:,.0f} times as fast"
 
 
 def _figaroh(joints: tuple[str, ...], readings: symcal.Readings) -> tuple[float, float]:
@@ -87,13 +84,8 @@ def _figaroh(joints: tuple[str, ...], readings: symcal.Readings) -> tuple[float,
         warnings.simplefilter("ignore")
         table, settings = Path(folder, "table.csv"), Path(folder, "settings.yaml")
         header = ",".join([*joints, "x1", "y1", "z1"])
-        np.savetxt(
-            table,
-            np.hstack([readings.q, readings.values]),
-            delimiter=",",
-            header=header,
-            comments="",
-        )
+        rows = np.hstack([readings.q, readings.values])
+        np.savetxt(table, rows, delimiter=",", header=header, comments="")
         task = {
             "enabled": True,
             "type": "kinematic_calibration",
@@ -119,34 +111,36 @@ def _process(*arguments: object, cache: str | None = None) -> float:
 
 
 def _commands() -> Iterator[Row]:
-    def least(*arguments: object, cache: str | None = None) -> str:
-        return f"{min(_process(*arguments, cache=cache) for _ in range(3)):.2f} s"
-
-    seven = DATA / "urdf/lbr_iiwa_14_r820.urdf"
-    load = (
-        f"import symcal; r = symcal.load({str(seven)!r}, tip='tool0'); r.linearize('pose', "
-        "[0.0] * 7)"
-    )
     with tempfile.TemporaryDirectory() as folder:
         options = ["--tip", "tool0", "--columns", COLUMNS, "--length-unit", "mm", "-o", folder]
-        yield (
-            "`symcal calibrate` on all 2,773 rows: auto, exports, report",
-            least("-m", "symcal", "calibrate", UR10, POSES, *options),
-        )
-        cold = min(_process("-c", load, cache=f"{folder}/{i}") for i in range(3))
-        yield "seven-axis URDF to loaded kernels, empty cache", f"{cold:.1f} s"
-        yield "the same, cached", least("-c", load, cache=f"{folder}/0")
-    yield "of which Python and `import numpy`", least("-c", "import numpy")
-    yield "`symcal --help`", least("-m", "symcal", "--help")
-    yield "`symcal demo`", least("-m", "symcal", "demo")
-    yield (
-        "`symcal inspect`, MedRUE's wrench",
-        least("-m", "symcal", "inspect", "medrue", "--kind", "wrench"),
-    )
-    yield (
-        "`symcal inspect`, the UR10's position",
-        least("-m", "symcal", "inspect", UR10, "--tip", "tool0"),
-    )
+        commands = {
+            "`symcal calibrate`, all of the UR10, auto": ["calibrate", UR10, POSES, *options],
+            "`symcal --help`": ["--help"],
+            "`symcal demo`": ["demo"],
+            "`symcal inspect`, MedRUE's wrench": ["inspect", "medrue", "--kind", "wrench"],
+            "`symcal inspect`, the UR10's position": ["inspect", UR10, "--tip", "tool0"],
+        }
+        for title, arguments in commands.items():
+            yield title, _span([_process("-m", "symcal", *arguments) for _ in range(_RUNS)])
+
+
+def _loading() -> Iterator[Row]:
+    seven = str(DATA / "urdf/lbr_iiwa_14_r820.urdf")
+    load = f"import symcal; symcal.load({seven!r}, tip='tool0').linearize('pose', [0.0] * 7)"
+    timed = f"import numpy, timeit; print(timeit.timeit({load!r}, number=1))"
+    with tempfile.TemporaryDirectory() as folder:
+        cold = [_process("-c", load, cache=f"{folder}/{i}") for i in range(_RUNS)]
+        cached = [_process("-c", load, cache=f"{folder}/0") for _ in range(_RUNS)]
+        environment = os.environ | {"SYMCAL_CACHE_DIR": f"{folder}/0"}
+        command = [sys.executable, "-c", timed]
+        own = [float(subprocess.check_output(command, env=environment)) for _ in range(_RUNS)]
+    yield "seven-axis URDF to loaded kernels, empty cache", _span(cold)
+    yield "the same, cached", _span(cached)
+    yield "the same, once Python has started and imported NumPy", _span(own)
+
+
+def _span(times: list[float]) -> str:
+    return f"{np.median(times):.2f} s ({min(times):.2f} to {max(times):.2f})"
 
 
 def _long_chain() -> Iterator[Row]:
@@ -163,10 +157,10 @@ def _long_chain() -> Iterator[Row]:
     yield "30-joint URDF to loaded kernels, empty cache", f"{seconds:.0f} s"
 
 
-def _peak(call: object) -> float:
+def _peak(call: Callable[[], object]) -> float:
     """The most memory that NumPy and Python take during `call`, in MB."""
     tracemalloc.start()
-    call()  # type: ignore[operator]
+    call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
@@ -182,10 +176,8 @@ def _large_fits() -> Iterator[Row]:
             with warnings.catch_warnings(action="ignore"):
                 robot.calibrate(readings, errors="geometric")
 
-        yield (
-            f"geometric fit of {n:,} poses",
-            f"{min(once(fit), once(fit)):.2f} s, {_peak(fit):.0f} MB beyond the data",
-        )
+        seconds, memory = min(once(fit), once(fit)), _peak(fit)
+        yield f"geometric fit of {n:,} poses", f"{seconds:.2f} s, {memory:.0f} MB beyond the data"
 
 
 def _planning() -> Iterator[Row]:
@@ -203,11 +195,7 @@ def _filtering(updates: int = 1_000_000) -> Iterator[Row]:
     robot = symcal.load(ROOT / "examples/arm.urdf")
     readings = robot.simulate("position", updates).readings
     live = robot.filter("position", sigma=readings.sigma)
-    seconds = once(
-        lambda: [
-            live.update(q, xyz).status for q, xyz in zip(readings.q, readings.values, strict=True)
-        ]
-    )
+    seconds = once(lambda: list(map(live.update, readings.q, readings.values)))
     free = np.flatnonzero(np.diag(live.covariance))
     covariance = live.covariance[np.ix_(free, free)]
     np.testing.assert_array_equal(covariance, covariance.T)

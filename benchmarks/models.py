@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import pi
@@ -21,6 +22,13 @@ Step = tuple[bool, int, float, int | None]
 # Takes a namespace of sin, cos and so on, the joints and the parameters.
 Formula = Callable[[Any, Sequence[Any], Sequence[Any]], list[Any]]
 
+# The d, a and alpha of each joint.
+_SIX = [(0.089159, 0, pi / 2), (0, -0.425, 0), (0, -0.39225, 0)]
+_SIX += [(0.10915, 0, pi / 2), (0.09465, 0, -pi / 2), (0.0823, 0, 0)]
+_SEVEN = [(0.36, 0, -pi / 2), (0, 0, pi / 2), (0.42, 0, pi / 2), (0, 0, -pi / 2)]
+_SEVEN += [(0.4, 0, -pi / 2), (0, 0, pi / 2), (0.126, 0, 0)]
+_ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+
 
 @dataclass
 class Case:
@@ -39,46 +47,24 @@ class Case:
 
 
 def cases() -> list[Case]:
-    ur5 = [
-        (0.089159, 0, pi / 2),
-        (0, -0.425, 0),
-        (0, -0.39225, 0),
-        (0.10915, 0, pi / 2),
-        (0.09465, 0, -pi / 2),
-        (0.0823, 0, 0),
-    ]
-    seven = [
-        (0.36, 0, -pi / 2),
-        (0, 0, pi / 2),
-        (0.42, 0, pi / 2),
-        (0, 0, -pi / 2),
-        (0.4, 0, -pi / 2),
-        (0, 0, pi / 2),
-        (0.126, 0, 0),
-    ]
     point: list[Step] = [(False, axis, 0.05, None) for axis in range(3)]
     turn: list[Step] = [(True, axis, 0.0, None) for axis in range(3)]
     medrue = symcal.load("medrue")
     urdf = symcal.load(Path(__file__).parent.parent / "examples/arm.urdf")
     return [
         Case("MedRUE wrench", medrue, "wrench", _replayed(medrue, "wrench")),
-        _arm("six-axis position", "position", _dh(ur5) + point),
-        _arm("seven-axis pose", "pose", _dh(seven) + point + turn),
+        _arm("six-axis position", "position", _dh(_SIX) + point),
+        _arm("seven-axis pose", "pose", _dh(_SEVEN) + point + turn),
         Case("URDF position", urdf, "position", _replayed(urdf, "position")),
     ]
 
 
 def _dh(rows: list[tuple[float, float, float]]) -> list[Step]:
-    return [
-        step
-        for j, (d, a, alpha) in enumerate(rows)
-        for step in [
-            (True, 2, 0.0, j),
-            (False, 2, d, None),
-            (False, 0, a, None),
-            (True, 0, alpha, None),
-        ]
-    ]
+    steps: list[Step] = []
+    for joint, (d, a, alpha) in enumerate(rows):
+        steps += [(True, 2, 0.0, joint), (False, 2, d, None)]
+        steps += [(False, 0, a, None), (True, 0, alpha, None)]
+    return steps
 
 
 def _arm(name: str, kind: str, steps: list[Step]) -> Case:
@@ -94,11 +80,9 @@ def _arm(name: str, kind: str, steps: list[Step]) -> Case:
         """From the tip to the base, which is the cheaper way for a point."""
         vectors: list[list[Any]] = [[0, 0, 0], *(np.eye(3).tolist() if kind == "pose" else [])]
         for (turns, axis, _, joint), value in reversed(list(zip(steps, p, strict=True))):
-            amount, i, j = (
-                value if joint is None else value + q[joint],
-                (axis + 1) % 3,
-                (axis + 2) % 3,
-            )
+            amount = value if joint is None else value + q[joint]
+            i = (axis + 1) % 3
+            j = (axis + 2) % 3
             if turns:
                 c, s = lib.cos(amount), lib.sin(amount)
                 for v in vectors:
@@ -125,12 +109,10 @@ def _replayed(robot: symcal.Robot, kind: str) -> Formula:
                     done[node] = node.number
                 case "input" | "parameter":
                     done[node] = (q if node.op == "input" else p)[int(node.number)]
-                case "add" | "sub" | "mul":
-                    done[node] = {"add": x[0] + x[1], "sub": x[0] - x[1], "mul": x[0] * x[1]}[
-                        node.op
-                    ]
-                case "neg" | "reciprocal":
-                    done[node] = -x[0] if node.op == "neg" else 1 / x[0]
+                case "add" | "sub" | "mul" | "neg":
+                    done[node] = _ARITHMETIC[node.op](*x)
+                case "reciprocal":
+                    done[node] = 1 / x[0]
                 case "less":
                     done[node] = nominal[node]
                 case "select":  # on parameters alone: the peers are spared the branch

@@ -7,6 +7,7 @@ be timed. That call gives values (n, values) and a Jacobian (n, rows, columns).
 from __future__ import annotations
 
 import ctypes
+import functools
 import subprocess
 import sysconfig
 from collections.abc import Callable
@@ -15,8 +16,10 @@ from typing import Annotated, Any
 
 import numpy as np
 from models import Case
+from timing import best_times
 
 Peer = Callable[[np.ndarray], Callable[[], Any]]
+_FAST = ["-O3", "-march=native", "-fno-math-errno", "-DNDEBUG"]
 
 
 def _rows(case: Case, values: list[Any], slopes: list[list[Any]]) -> list[list[Any]]:
@@ -36,23 +39,13 @@ def _compiled(case: Case, folder: Path, includes: str, call: str, flags: list[st
     """Loop in C++ over poses, with `call` taking q and p to v and to j, column by column."""
     joints, rows = len(case.robot.joint_names), len(case.robot._measurement(case.kind).rows)
     count = 12 if case.kind == "pose" else rows
-    (folder / "loop.cpp").write_text(
-        f'{includes}\nextern "C" void run(long n, const double *__restrict q, const double '
-        "*__restrict p,\n"
-        "                    double *__restrict v, double *__restrict j) {\n"
-        f"  for (; n--; q += {joints}, v += {count}, j += {rows * len(case.columns)}) "
-        f"{{ {call} }}\n}}\n"
-    )
-    options = [
-        "-O3",
-        "-march=native",
-        "-fno-math-errno",
-        "-DNDEBUG",
-        "-std=c++17",
-        "-shared",
-        "-fPIC",
-    ]
-    subprocess.run(["g++", *options, *flags, "loop.cpp", "-o", "loop.so"], cwd=folder, check=True)
+    (folder / "loop.cpp").write_text(f"""{includes}
+extern "C" void run(long n, const double *__restrict q, const double *__restrict p,
+                    double *__restrict v, double *__restrict j) {{
+    for (; n--; q += {joints}, v += {count}, j += {rows * len(case.columns)}) {{ {call} }}
+}}""")
+    command = ["g++", "-std=c++17", "-shared", "-fPIC", *_FAST, *flags]
+    subprocess.run([*command, "loop.cpp", "-o", "loop.so"], cwd=folder, check=True)
     run = ctypes.CDLL(str(folder / "loop.so")).run
 
     def prepare(q: np.ndarray) -> Callable[[], Any]:
@@ -130,13 +123,8 @@ def symforce(case: Case, folder: Path) -> Peer:
         f"Eigen::Matrix<double, {x.rows}, {x.cols}>" for x in (q, p, outputs["v"], outputs["j"])
     )
     call = f"sym::Peer<double>(*(const {q_} *)q, *(const {p_} *)p, ({v_} *)v, ({j_} *)j);"
-    return _compiled(
-        case,
-        folder,
-        '#include "peer.h"',
-        call,
-        ["-I/usr/include/eigen3", "-DEIGEN_MAX_STATIC_ALIGN_BYTES=0"],
-    )
+    flags = ["-I/usr/include/eigen3", "-DEIGEN_MAX_STATIC_ALIGN_BYTES=0"]
+    return _compiled(case, folder, '#include "peer.h"', call, flags)
 
 
 def jax(case: Case, folder: Path) -> Peer:
@@ -144,28 +132,32 @@ def jax(case: Case, folder: Path) -> Peer:
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
-    def one(q: Any, free: Any) -> Any:
+    def one(mode: Any, q: Any, free: Any) -> Any:
         def values_of(x: Any) -> Any:
-            p = dict(zip(case.columns, x, strict=True))
-            values = jnp.stack(
-                case.formula(jnp, list(q), [p.get(i, 0.0) for i in range(len(case.parameters))])
-            )
+            given = dict(zip(case.columns, x, strict=True))
+            p = [given.get(i, 0.0) for i in range(len(case.parameters))]
+            values = jnp.stack(case.formula(jnp, list(q), p))
             return values, values
 
-        slopes, values = jax.jacrev(values_of, has_aux=True)(free)
+        slopes, values = mode(values_of, has_aux=True)(free)
         if case.kind == "pose":
             spin = jnp.einsum("ikc,jk->ijc", slopes[3:].reshape(3, 3, -1), values[3:].reshape(3, 3))
             slopes = jnp.vstack([slopes[:3], spin[2, 1], spin[0, 2], spin[1, 0]])
         return values, slopes
 
-    batched, free = jax.jit(jax.vmap(one, (0, None))), jnp.asarray(case.parameters[case.columns])
+    free = jnp.asarray(case.parameters[case.columns])
 
-    def prepare(q: np.ndarray) -> Callable[[], Any]:
+    def prepare(batched: Any, q: np.ndarray) -> Callable[[], Any]:
         poses = jnp.asarray(q)
         return lambda: jax.block_until_ready(batched(poses, free))
 
-    return prepare
+    # Which mode XLA compiles better differs from model to model, by up to a hundred times.
+    modes = [functools.partial(one, mode) for mode in (jax.jacfwd, jax.jacrev)]
+    compiled = [jax.jit(jax.vmap(mode, (0, None))) for mode in modes]
+    times = best_times({x: prepare(x, case.robot.sample(1_000)) for x in compiled})
+    return functools.partial(prepare, min(compiled, key=times.__getitem__))
 
 
 def pinocchio(case: Case, folder: Path) -> Peer | None:
@@ -179,10 +171,8 @@ def pinocchio(case: Case, folder: Path) -> Peer | None:
         joint = getattr(pin, f"JointModel{'R' if turns else 'P'}{'XYZ'[axis]}")()
         parent = model.addJoint(parent, joint, pin.SE3.Identity(), f"p{i}")
     frame = model.addFrame(pin.Frame("tool", parent, 0, pin.SE3.Identity(), pin.OP_FRAME))
-    data, driven = (
-        model.createData(),
-        [i for i, step in enumerate(case.steps) if step[3] is not None],
-    )
+    data = model.createData()
+    driven = [i for i, step in enumerate(case.steps) if step[3] is not None]
     rows = 6 if case.kind == "pose" else 3
 
     def prepare(q: np.ndarray) -> Callable[[], Any]:

@@ -6,4 +6,4 @@ import sys
 if __name__ == "__main__":
     for name in sys.argv[1:] or ["kernels", "jobs"]:
         for text in importlib.import_module(name).run():
-            print(text, flush=True)
+            print(text, end="\n\n", flush=True)

@@ -5,19 +5,23 @@ from __future__ import annotations
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+Key = TypeVar("Key")
 
-def best_times(calls: Mapping[str, Callable[[], object]], seconds: float = 0.6) -> dict[str, float]:
+
+def best_times(calls: Mapping[Key, Callable[[], object]], seconds: float = 0.6) -> dict[Key, float]:
     """The least time of each call. They take turns, so that a busy moment hits all alike."""
-    first = {name: once(call) for name, call in calls.items()}
-    best = dict(first)
-    for turn in range(10):
+    for call in calls.values():
+        call()  # to compile, and to touch its memory
+    best = {name: once(call) for name, call in calls.items()}
+    for turn in range(20):
         for name, call in calls.items():
-            if turn * first[name] < 5 * seconds:
-                repeats = max(int(seconds / 20 / max(best[name], 1e-6)), 1)
+            if turn * best[name] < 5 * seconds:
+                repeats = max(int(seconds / 40 / max(best[name], 1e-6)), 1)
                 best[name] = min(best[name], once(call, repeats))
     return best
 
@@ -45,8 +49,3 @@ def one_core() -> Iterator[None]:
             yield
     finally:
         pin(allowed)
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"

@@ -25,11 +25,15 @@ def arm(cache):
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
-    """Run a command in an empty folder. Returns its standard output, and then its error."""
+    """Run a command in an empty folder. Returns its standard output, and then its error.
+
+    An argument that starts with a flag may hold several words.
+    """
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
-        found = main([str(argument) for argument in arguments])
+        groups = (x.split() if x.startswith("-") else [x] for x in map(str, arguments))
+        found = main([word for group in groups for word in group])
         out, error = capsys.readouterr()
         assert found == status, error
         return out + error

@@ -112,9 +112,8 @@ def pinocchio_poses(path, tip, names, q):
         values = dict(zip(names, row, strict=True))
         for name, mimic in mimics.items():
             leader = values.get(mimic.get("joint"), 0)
-            values[name] = float(mimic.get("multiplier", 1)) * leader + float(
-                mimic.get("offset", 0)
-            )
+            multiplier, offset = float(mimic.get("multiplier", 1)), float(mimic.get("offset", 0))
+            values[name] = multiplier * leader + offset
         whole = pin.neutral(model)
         for name, joint in zip(model.names[1:], model.joints[1:], strict=True):
             angle = values.get(name, 0.0)

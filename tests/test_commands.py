@@ -16,7 +16,6 @@ import symcal
 from symcal import files
 from symcal.studies.demo import ERRORS
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 ARM, READINGS = EXAMPLES / "arm.urdf", EXAMPLES / "readings.csv"
 
 
@@ -80,14 +79,7 @@ def test_a_run_saves_the_job_that_repeats_it(cli, tmp_path, monkeypatch):
         "calibrate",
         ARM,
         'odd "name".csv',
-        "--errors",
-        "offsets",
-        "--sigma",
-        "1e-3",
-        "--encoder-resolution",
-        "1e-5",
-        "-o",
-        "first",
+        "--errors offsets --sigma 1e-3 --encoder-resolution 1e-5 -o first",
     )
     monkeypatch.chdir(tmp_path.parent)
     cli("calibrate", tmp_path / "first/job.toml", "-o", tmp_path / "second")
@@ -139,10 +131,7 @@ def test_an_interrupted_run_leaves_earlier_results_whole(cli, monkeypatch, failu
         "calibrate",
         ARM,
         READINGS,
-        "--errors",
-        "geometric",
-        "-o",
-        "out",
+        "--errors geometric -o out",
         status=130 if failure is KeyboardInterrupt else 2,
     )
     assert {x.name: x.read_bytes() for x in Path("out").iterdir()} == earlier
@@ -163,37 +152,14 @@ def test_no_input_is_written_over(cli):
 def test_plan_simulate_calibrate_and_analyze(cli, medrue):
     free = ["--kind", "wrench", "--free", ",".join(ERRORS)]
     write_csv("pool.csv", medrue.joint_names, medrue.sample(500))
-    said = cli(
-        "plan",
-        "medrue",
-        *free,
-        "-n",
-        40,
-        "--pool",
-        "pool.csv",
-        "--criterion",
-        "O1",
-        "-o",
-        "plan.csv",
-    )
+    said = cli("plan", "medrue", *free, "-n 40 --pool pool.csv --criterion O1 -o plan.csv")
     assert "never seen: heading" in said
     assert "exchange round 1" in said
     cli(
         "simulate",
         "medrue",
         *free,
-        "--poses",
-        "plan.csv",
-        "--sigma",
-        0,
-        "--repeats",
-        2,
-        "--error",
-        "L11=1e-3",
-        "--truth",
-        "truth.csv",
-        "-o",
-        "made.csv",
+        "--poses plan.csv --sigma 0 --repeats 2 --error L11=1e-3 --truth truth.csv -o made.csv",
     )
     assert read_csv("made.csv").shape == (80, 12)
     cli("calibrate", "medrue", "made.csv", *free, "--method", "gauss-newton", "-o", "out")
@@ -255,10 +221,8 @@ def test_the_report_opens_in_a_browser_with_names_that_look_like_markup(cli):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:
         pytest.skip("needs chromium")
-    robot, joint = (
-        "<script>document.title='run'</script>",
-        "=<img src=x onerror=document.title='run'>",
-    )
+    robot = "<script>document.title='run'</script>"
+    joint = "=<img src=x onerror=document.title='run'>"
     urdf = (
         ARM.read_text()
         .replace('"arm"', f'"{html.escape(robot)}"')
@@ -269,15 +233,8 @@ def test_the_report_opens_in_a_browser_with_names_that_look_like_markup(cli):
         READINGS.read_text().replace("joint_1", joint).replace("x [mm]", "<i>x [mm]")
     )
     cli("calibrate", "arm.urdf", "<b>.csv", "--columns", "<i>x,y,z", "-o", "out")
-    command = [
-        browser,
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--user-data-dir=profile",
-        "--dump-dom",
-    ]
+    command = [browser, "--headless", "--no-sandbox", "--disable-gpu", "--dump-dom"]
+    command += ["--disable-background-networking", "--user-data-dir=profile"]
     page = subprocess.run(
         [*command, Path("out/report.html").absolute().as_uri()],
         capture_output=True,
@@ -314,8 +271,7 @@ def test_imports_run_one_way():
 
 
 def test_help_imports_no_numpy():
-    code = (
-        "import sys, symcal.cli; symcal.cli.make_parser().format_help(); print('numpy' in "
-        "sys.modules)"
-    )
+    code = """import sys, symcal.cli
+symcal.cli.make_parser().format_help()
+print("numpy" in sys.modules)"""
     assert python(code).strip() == "False"

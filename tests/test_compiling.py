@@ -15,7 +15,6 @@ from test_error_terms import ERRORS, direction, warmth
 
 import symcal
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 NAMES = [
     "θ₁",
     "two words",
@@ -117,15 +116,8 @@ def run_c(folder, name, body):
         'static void show(const double *x, int n) { while (n--) printf("%.17g ", *x++); }\n'
         f"int main(void) {{ {body} return 0; }}\n"
     )
-    flags = [
-        "-std=c99",
-        "-Wall",
-        "-Wextra",
-        "-pedantic",
-        "-Werror",
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-    ]
+    flags = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
+    flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     subprocess.run(
         ["cc", *flags, "main.c", f"{name}.c", "-lm", "-o", "main"], cwd=folder, check=True
     )
@@ -168,9 +160,7 @@ def test_the_c_target_carries_a_whole_calibration(arm, tmp_path):
     )
     assert {term.effect for term in result.terms} == set(ERRORS) - {"none"}
     folder = symcal.compile(arm, "bot", tmp_path, target="c", calibration=result).path
-    poses = (
-        q[:3] * [[1], [1], [0]] + [[0], [0], [1]] * arm.joint_limits[:, 1] * 1.04
-    )  # the last is in the fade
+    poses = np.vstack([q[:2], 1.04 * arm.joint_limits[:, 1]])  # the last is in the fade
     calls = (
         f"bot_true_joints({array(x)}, {array(way)}, 23, q); bot_position(q, NULL, xyz); "
         "show(xyz, 3);"

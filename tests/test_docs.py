@@ -13,7 +13,6 @@ from support import EXAMPLES, ROOT
 
 from symcal.studies import kalman, medrue
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

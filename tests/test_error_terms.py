@@ -47,7 +47,6 @@ def erring(arm, effect, n, seed):
     return tables
 
 
-@pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("effect", ERRORS)
 def test_auto_finds_the_right_terms(arm, effect, seed):
@@ -59,7 +58,6 @@ def test_auto_finds_the_right_terms(arm, effect, seed):
     assert (effect if result.terms else "none beyond the geometry") in str(result)
 
 
-@pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 @pytest.mark.parametrize("n", [15, 40, 100])
 @pytest.mark.parametrize("effect", ["none", "backlash", "compliance", "curve"])
 def test_auto_is_never_much_worse_than_geometry(arm, effect, n):
@@ -120,7 +118,6 @@ def shifted(q, values):
     return q, values + np.outer(np.arange(len(q)) >= 70, [0.002, 0, 0.001])
 
 
-@pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [

@@ -25,8 +25,6 @@ from test_urdf import chain_urdf
 
 import symcal
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
-
 
 def calibrated(robot, folder, kind="pose", sigma=None):
     """Calibrate a simulated robot and save that. Also returns poses in its base frame."""
@@ -36,21 +34,10 @@ def calibrated(robot, folder, kind="pose", sigma=None):
     result = robot.calibrate(made.readings, errors="geometric", validate=False)
     symcal.save_calibration(result, folder)
     q, at = robot.sample(10, seed=1), robot.parameter_names.index("instrument.x")
-    instrument = matrices(
-        np.array(
-            [
-                [
-                    *result.values[at : at + 3],
-                    *Rotation.from_rotvec(result.values[at + 3 : at + 6]).as_quat(),
-                ]
-            ]
-        )
-    )
-    return (
-        result,
-        q,
-        np.linalg.inv(instrument) @ matrices(symcal.load_calibration(folder).predict(q, "pose")),
-    )
+    origin, turn = np.split(result.values[at : at + 6], 2)
+    instrument = matrices(np.array([[*origin, *Rotation.from_rotvec(turn).as_quat()]]))
+    seen = matrices(symcal.load_calibration(folder).predict(q, "pose"))
+    return result, q, np.linalg.inv(instrument) @ seen
 
 
 @needs_data
@@ -192,7 +179,7 @@ def test_targets_are_reached_on_the_branch_of_the_start_or_marked(arm, exact, co
     symcal.save_calibration(result, "out")
     write_csv("targets.csv", ["x", "y", "z", "qx", "qy", "qz", "qw"][:columns], targets)
     said = cli(
-        "compensate", "out", "targets.csv", "--start", ",".join(map(str, start)), "-o", "joints.csv"
+        "compensate", "out", "targets.csv", "--start", ",".join(map(str, start)), "-o joints.csv"
     )
     table, good = read_csv("joints.csv"), np.arange(50) != 7
     assert "targets.csv, line 9" in said
@@ -225,10 +212,8 @@ def test_compensation_goes_through_the_joint_space_errors(arm, effect):
 def test_a_robot_with_few_joints_gets_its_position_right():
     robot = symcal.load("scara")
     made = robot.simulate("pose", 60, sigma=0)
-    result, q = (
-        robot.calibrate(made.readings),
-        np.array([[0.3, 1.0, 0.1, 0.5], [-1, -0.8, 0.05, 2]]),
-    )
+    result = robot.calibrate(made.readings)
+    q = np.array([[0.3, 1.0, 0.1, 0.5], [-1, -0.8, 0.05, 2]])
     found = result.compensate(q)
     setup = [name.startswith(("instrument", "tool")) for name in robot.parameter_names]
     wanted = robot.predict("position", q, np.where(setup, result.values, robot.nominal))

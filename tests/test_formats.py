@@ -8,8 +8,6 @@ from support import ROOT, python
 
 import symcal
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
-
 
 @pytest.fixture(params=sorted((ROOT / "tests/formats").glob("[0-9]*")), ids=lambda path: path.name)
 def samples(request):

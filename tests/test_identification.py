@@ -12,8 +12,6 @@ from symcal.runtime import solver
 from symcal.runtime.inverse_kinematics import within_reach
 from symcal.studies.demo import ERRORS, actual
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
-
 
 @pytest.mark.parametrize("method", ["gauss-newton", "map"])
 def test_exact_wrenches_give_back_the_parameters(medrue, method):
@@ -72,10 +70,8 @@ def test_every_kind_recovers_a_robot_from_50_placements_without_a_guess(arm, kin
 
 def test_a_wrist_sensor_on_a_wall_is_identified_and_said_to_see_angles_only(arm):
     made = simulated(arm, "wrench", 1, sigma=[0.01, 5e-4])
-    result, truth = (
-        arm.calibrate(made.readings),
-        dict(zip(arm.parameter_names, made.truth, strict=True)),
-    )
+    result = arm.calibrate(made.readings)
+    truth = dict(zip(arm.parameter_names, made.truth, strict=True))
     for name, tolerance in {
         "payload.mass": 1e-3,
         "payload.z": 1e-4,

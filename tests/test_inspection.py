@@ -25,7 +25,7 @@ def test_the_one_and_two_link_jacobians_are_the_textbooks(cli):
     )
     write_csv("planar.csv", ["theta", "d", "a", "alpha"], [(0, 0, 0.5, 0), (0, 0, 0.4, 0)])
     assert "J[x, theta1] = -a1*sin(q1) - a2*sin(q1 + q2)\n" in cli(
-        "inspect", "planar.csv", "--kind", "position"
+        "inspect", "planar.csv", "--kind position"
     )
 
 
@@ -92,9 +92,8 @@ def test_every_printed_form_equals_the_kernel(model, kind, general):
 def test_a_large_model_is_told_in_its_own_names(cli):
     said = cli("inspect", "medrue", "--kind", "wrench", "--rows", "fx", "--columns", "L11,q2,x0")
     assert "\nB1_y = L11*sin(q2)\n" in said
-    assert re.search(
-        r"\nx0 +\. +1\.15\n", said
-    )  # no effect on the wrench, but all of its sigma on the tool
+    # No effect on the wrench, but all of its sigma on the tool.
+    assert re.search(r"\nx0 +\. +1\.15\n", said)
     assert "did you mean 'L11'" in cli("inspect", "medrue", "--columns", "L111", status=2)
 
 

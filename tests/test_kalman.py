@@ -11,8 +11,6 @@ from support import interpreted, mean_error, placed_truth
 import symcal
 from symcal import Readings
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
-
 
 def fed(live, readings):
     values = [None] * len(readings) if readings.values is None else readings.values
@@ -29,10 +27,8 @@ def test_on_a_linear_model_filter_batch_and_formula_agree():
     robot = interpreted(model)
     readings = robot.simulate("y", 200, sigma=[0.01, 0.03]).readings
     nominal, h = robot.linearize("y", readings.q)
-    h, z = (
-        (h / [[0.01], [0.03]]).reshape(-1, 3),
-        ((readings.values - nominal) / [0.01, 0.03]).ravel(),
-    )
+    h = (h / [[0.01], [0.03]]).reshape(-1, 3)
+    z = ((readings.values - nominal) / [0.01, 0.03]).ravel()
     covariance = np.linalg.inv(np.diag(robot.prior_sigma**-2) + h.T @ h)
     live = robot.filter("y", sigma=[0.01, 0.03])
     fed(live, readings)
@@ -256,10 +252,8 @@ def test_the_floor_is_the_riccati_steady_state():
     robot = symcal.load("two_link")
     q = robot.sample(3)
     floor = robot.outlook("position", q, sigma=1e-4).floor(0.01)
-    live, rounds = (
-        robot.filter("position", sigma=1e-4, process_sigma=0.01),
-        np.tile(q, (20 * floor.readings // 3, 1)),
-    )
+    live = robot.filter("position", sigma=1e-4, process_sigma=0.01)
+    rounds = np.tile(q, (20 * floor.readings // 3, 1))
     fed(live, Readings("position", rounds, robot.predict("position", rounds)))
     np.testing.assert_allclose(live.covariance, floor.covariance, rtol=1e-5, atol=1e-16)
     assert not robot.outlook("position", q[:1]).floor(0.01).bounded

@@ -162,9 +162,8 @@ def test_a_plan_obeys_a_filter_extends_what_is_measured_and_travels_little(arm):
     assert above_the_table(first.q).all()
     narrow = arm.sample(40) * 0.2
     extended = arm.plan("position", 5, pool=1500, measured=narrow)
-    assert extended.expected.rms < arm.outlook("position", np.vstack([narrow, arm.sample(5)])).rms(
-        45
-    )
+    by_chance = arm.outlook("position", np.vstack([narrow, arm.sample(5)]))
+    assert extended.expected.rms < by_chance.rms(45)
 
     def travel(q):
         return np.abs(np.diff(q / np.ptp(arm.joint_limits), axis=0)).max(axis=1).sum()
@@ -173,10 +172,8 @@ def test_a_plan_obeys_a_filter_extends_what_is_measured_and_travels_little(arm):
 
 
 def test_identical_candidates_end_the_search(arm):
-    assert (
-        len(arm.plan("position", 12, pool=np.repeat(arm.sample(12), 10, axis=0), criterion="O2").q)
-        == 12
-    )
+    pool = np.repeat(arm.sample(12), 10, axis=0)
+    assert len(arm.plan("position", 12, pool=pool, criterion="O2").q) == 12
 
 
 def test_impossible_plans_are_refused(arm):

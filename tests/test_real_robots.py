@@ -9,7 +9,7 @@ from support import DATA, mean_error, needs_data, public_robot, read_csv, ur10_r
 import symcal
 from symcal import Readings
 
-pytestmark = [needs_data, pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")]
+pytestmark = needs_data
 UR10, FITTED = "ur10_tracker/ur10.urdf", 2218
 
 
@@ -21,23 +21,11 @@ def on_the_last_fifth(values=None, **options):
 
 
 def test_ur10_geometry_from_the_command_line(cli):
-    table, header = (
-        np.hstack(ur10_readings()[:2]),
-        ["q1", "q2", "q3", "q4", "q5", "q6", "x", "y", "z"],
-    )
+    table = np.hstack(ur10_readings()[:2])
+    header = ["q1", "q2", "q3", "q4", "q5", "q6", "x", "y", "z"]
     write_csv("train.csv", header, table[:FITTED])
     write_csv("test.csv", header, table[FITTED:])
-    cli(
-        "calibrate",
-        DATA / UR10,
-        "train.csv",
-        "--tip",
-        "tool0",
-        "--errors",
-        "geometric",
-        "-o",
-        "out",
-    )
+    cli("calibrate", DATA / UR10, "train.csv", "--tip tool0 --errors geometric -o out")
     cli("predict", "out/calibration.json", "test.csv", "-o", "predicted.csv")
     assert mean_error(read_csv("predicted.csv"), table[FITTED:, 6:]) <= 0.44e-3
 
@@ -107,10 +95,8 @@ spacing = [0, 1, 0.05]""")
 
 
 def test_tiago_from_a_job_file_and_on_held_out_rows(cli, tmp_path):
-    name, table = (
-        "tiago_mocap/tiago_48_schunk.urdf",
-        DATA / "tiago_mocap/qualysis_base_hand_calibration.csv",
-    )
+    name = "tiago_mocap/tiago_48_schunk.urdf"
+    table = DATA / "tiago_mocap/qualysis_base_hand_calibration.csv"
     (tmp_path / "job.toml").write_text(
         f"model = '{DATA / name}'\ntip = 'arm_7_link'\ntables = ['{table}']"
     )

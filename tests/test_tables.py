@@ -10,9 +10,8 @@ from scipy.spatial.transform import Rotation
 from support import EXAMPLES, write_csv
 
 import symcal
-from symcal.io import grid, job
+from symcal.io import dh, grid, job, ur_yaml, urdf
 
-pytestmark = pytest.mark.filterwarnings("ignore::symcal.SymcalWarning")
 JOINTS = [f"q{i}" for i in range(1, 7)]
 HEADER = [*JOINTS, "x", "y", "z"]
 TABLE = np.random.default_rng(0).uniform(-1.5, 1.5, (12, 9)).round(6)
@@ -179,19 +178,13 @@ def test_joints_and_measurements_in_separate_files(cli):
     write_csv("both.csv", HEADER, table)
     write_csv("joints.csv", JOINTS, table[:, :6])
     write_csv("tracker.csv", "xyz", table[:, 6:])
-    common = [
-        "calibrate",
-        EXAMPLES / "arm.urdf",
-        "--length-unit",
-        "mm",
-        "--errors",
-        "geometric",
-        "-o",
-        "out",
-    ]
+    command, flags = (
+        ["calibrate", EXAMPLES / "arm.urdf"],
+        "--length-unit mm --errors geometric -o out",
+    )
 
     def values(*arguments):
-        cli(*common[:2], *arguments, *common[2:])
+        cli(*command, *arguments, flags)
         return symcal.load_calibration("out").values.tolist()
 
     assert (
@@ -200,7 +193,7 @@ def test_joints_and_measurements_in_separate_files(cli):
         == values("tracker.csv", "--joints", "joints.csv")
     )
     write_csv("tracker.csv", "xyz", table[1:, 6:])
-    assert "40 and 39 rows" in cli(*common[:2], "joints.csv", "tracker.csv", *common[2:], status=2)
+    assert "40 and 39 rows" in cli(*command, "joints.csv", "tracker.csv", flags, status=2)
 
 
 @pytest.mark.parametrize(
@@ -274,46 +267,23 @@ def test_input_past_the_limits_is_refused(read, tmp_path, arm):
 
 
 def mutated(content, random):
-    pieces = [
-        b",",
-        b";",
-        b"\n",
-        b'"',
-        b" ",
-        b"\x00",
-        b"\xff",
-        b"-",
-        b"[",
-        b"<",
-        b"nan",
-        b"1e999",
-        b"#",
-        b"=",
-        b"9" * 30,
-    ]
+    pieces = [*b',|;|\n|"| |\x00|\xff|-|[|<|nan|1e999|#|='.split(b"|"), b"9" * 30]
     for _ in range(random.integers(1, 4)):
         at = random.integers(len(content) + 1) // random.choice([1, 1, 8])
         cut = random.choice([0, 0, 1, 5, 60, 10_000])
-        content = (
-            content[:at]
-            + pieces[random.integers(len(pieces))] * random.integers(3)
-            + content[at + cut :]
-        )
+        inserted = pieces[random.integers(len(pieces))] * random.integers(3)
+        content = content[:at] + inserted + content[at + cut :]
     return content
 
 
 def test_damaged_files_give_a_result_or_a_clear_error(arm, tmp_path):
-    from symcal.io import dh, ur_yaml, urdf
-
     path, random = tmp_path / "file", np.random.default_rng(0)
     made = arm.calibrate(arm.simulate("position", 30).readings, errors="geometric", validate=False)
     symcal.save_calibration(made, tmp_path)
     saved = (tmp_path / "calibration.json").read_bytes()
     kinematics = ur_yaml.ur_yaml_text([np.eye(4)] * 6, np.eye(4), np.eye(4), "")
-    settings = (
-        'model = "a"\nspacing = [0, 1, 0.05]\nsigma = [1]\n[[tables]]\npath = "b"\ncolumns = '
-        '["c"]\n'
-    )
+    settings = 'model = "a"\nspacing = [0, 1, 0.05]\nsigma = [1]\n'
+    settings += '[[tables]]\npath = "b"\ncolumns = ["c"]\n'
     readers = [
         *((x, lambda: symcal.read_table(arm, path), 12) for x in SAME.values()),
         (

@@ -49,7 +49,6 @@ class Fit:
     spent: tuple[Floats, ...] = ()  # the values of each table and unit that the fit used up
     information: Floats = field(default_factory=_unknown)  # [J r]^T [J r], as last linearised
     covariance: Floats = field(default_factory=_unknown)
-    iterations: int = 0
 
     @property
     def prior_sigma(self) -> Floats:
@@ -74,7 +73,7 @@ def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
     residuals = problem.all_residuals(fit.values, fit.terms)
     require_reached(problem, residuals)
     damping, previous, count = 0.0, np.inf, sum(each.size for each in residuals)
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    for _ in range(MAX_ITERATIONS):
         fit = weighed(problem, fit, residuals, robust=prior)
         fit = informed(fit, normal_equations(problem, fit, residuals), precision)
         gradient = gradient_of(fit, precision)
@@ -95,11 +94,11 @@ def solve(problem: Problem, fit: Fit, prior: bool = True) -> Fit:
             if gained >= -_CONVERGED:
                 break
             if short or (damping > 1e6 and length < 1):  # what is asked for is within the doubt
-                return replace(fit, iterations=iteration)
+                return fit
             if damping > 1e6:
                 raise _not_converged("no step lowers the residuals")
             damping = 10 * damping or 1e-12
-        fit, residuals = replace(fit, values=values, iterations=iteration), trial
+        fit, residuals = replace(fit, values=values), trial
         # A step too small to change the weights, which gains just what it should, is the last.
         linear = settled and length < 1e-3 * count and abs(gained - length) < 0.01 + 1e-3 * length
         if (short or linear) if prior else (short and length >= previous / 4):
