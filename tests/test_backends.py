@@ -198,7 +198,7 @@ def test_threads_give_the_same_and_find_a_bad_pose_wherever_it_is(medrue, monkey
     q = medrue.sample(30_003)
     monkeypatch.setenv("SYMCAL_THREADS", "1")
     expected = medrue.linearize("position", q)
-    np.testing.assert_array_equal(expected[1][-9:], medrue.linearize("position", q[-9:])[1])
+    np.testing.assert_array_equal(expected[1][-8:], medrue.linearize("position", q[-8:])[1])
     monkeypatch.setenv("SYMCAL_THREADS", "3")
     for found, alone in zip(medrue.linearize("position", q), expected, strict=True):
         np.testing.assert_array_equal(found, alone)

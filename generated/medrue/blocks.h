@@ -8,6 +8,7 @@ TARGET symcal_block ISA(block0);
 TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
     const vec v1 = v_load(q + 2 * CHUNK);
     const vec v2 = h[1] + v1;
@@ -1283,6 +1284,7 @@ TARGET symcal_block ISA(block1);
 TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 2 * CHUNK);
     const vec v2 = h[9] + v1;
@@ -3314,6 +3316,7 @@ TARGET symcal_block ISA(block2);
 TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
     const vec v1 = v_load(q + 2 * CHUNK);
     const vec v2 = h[1] + v1;
@@ -4990,6 +4993,7 @@ TARGET symcal_block ISA(block3);
 TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     const vec v1 = v_load(q + 4 * CHUNK);
     const vec v2 = v_load(q + 5 * CHUNK);
     vec angle0[] = {v1, v2}, sin0[2], cos0[2];
@@ -5117,6 +5121,7 @@ TARGET symcal_block ISA(block4);
 TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     const vec v1 = v_load(q + 4 * CHUNK);
     const vec v2 = v_load(q + 5 * CHUNK);
     vec angle0[] = {v1, v2}, sin0[2], cos0[2];

@@ -38,6 +38,7 @@ extern const symcal_kernel symcal_kernels[];
 extern const int symcal_kernel_count, symcal_parameter_count;
 extern const char symcal_fingerprint[];
 extern symcal_block *const *symcal_blocks;
+extern symcal_block *const *symcal_half_blocks; /* for half a vector or less: narrower, if built */
 extern int symcal_lanes;
 
 /* Use the widest instruction set that this processor has, up to `most` lanes. Returns its name. */

@@ -8,6 +8,7 @@ TARGET symcal_block ISA(block0);
 TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
@@ -528,6 +529,7 @@ TARGET symcal_block ISA(block1);
 TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[12] + v1;
@@ -1292,6 +1294,7 @@ TARGET symcal_block ISA(block2);
 TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
@@ -1778,6 +1781,7 @@ TARGET symcal_block ISA(block3);
 TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
@@ -2209,6 +2213,7 @@ TARGET symcal_block ISA(block4);
 TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
@@ -2690,6 +2695,7 @@ TARGET symcal_block ISA(block5);
 TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
@@ -3779,6 +3785,7 @@ TARGET symcal_block ISA(block6);
 TARGET void ISA(block6)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     const vec v1 = v_load(q + 1 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 3 * CHUNK);

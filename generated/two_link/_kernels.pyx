@@ -82,7 +82,7 @@ cdef object allocate(int axes, ptrdiff_t poses, ptrdiff_t rows, ptrdiff_t column
     cdef ptrdiff_t[3] strides = [8, 8 * run, 8 * run * rows]
     cdef ptrdiff_t doubles = run * rows * columns + 8
     for array in recent:
-        if is_abandoned(array) and is_laid_out(array, axes - single, shape + single, strides + single):
+        if is_abandoned(array) and fits(array, axes - single, shape + single, strides + single):
             return array
     if poses < 8:
         array = new_array(axes - single, shape + single, strides + single, NULL)
@@ -97,7 +97,7 @@ cdef object allocate(int axes, ptrdiff_t poses, ptrdiff_t rows, ptrdiff_t column
     return array
 
 
-cdef bint is_laid_out(object x, int axes, ptrdiff_t *shape, ptrdiff_t *strides) noexcept:
+cdef bint fits(object x, int axes, ptrdiff_t *shape, ptrdiff_t *strides) noexcept:
     cdef int axis
     if not (is_array(x, NPY_DOUBLE, axes) and is_writable(x)):
         return False
@@ -130,7 +130,7 @@ def evaluate(int index, q, parameters, columns, out, /):
     batch.q, batch.parameters = <double *>data(q), <double *>data(parameters)
     batch.poses = 1 if single else size(q, 0)
     batch.pose_stride, batch.input_stride = stride(q, 0), stride(q, 1 - single)
-    batch.columns, batch.column_count, batch.row_stride = NULL, 0, 0
+    batch.columns, batch.column_count, batch.column_stride = NULL, 0, 0
     cdef size_t width = symcal_parameter_count + kernel.inputs
     cdef ptrdiff_t column
     if columns is not None:

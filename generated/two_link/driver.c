@@ -13,7 +13,7 @@ enum { MOST_THREADS = 64 };
 
 typedef struct {
     _Alignas(64) double q[MOST_INPUTS][CHUNK];
-    double rest[1 + MOST_OUTPUTS][WIDEST]; /* zeros, then the outputs of a vector that is not full */
+    double rest[1 + MOST_OUTPUTS][WIDEST]; /* zeros, then the outputs of a part of a vector */
     double unwanted[SLAB];
     double *to_rest[MOST_OUTPUTS], *to_results[MOST_OUTPUTS];
     const symcal_kernel *kernel; /* `hoisted` is this one's, for `parameters` */
@@ -117,6 +117,8 @@ static int run_slab(int index, const symcal_batch *batch, ptrdiff_t first)
         block(work->hoisted, q, work->to_results, at, derivatives, derivatives, probe);
     }
     if (whole < count) { /* a whole vector would overrun the results */
+        if (2 * (count - whole) <= lanes)
+            block = symcal_half_blocks[index];
         gather(work, batch, first + whole, count - whole);
         block(work->hoisted, work->q[0], work->to_rest, 0, derivatives, 0, probe);
         for (int lane = 0; lane < count - whole; lane++)

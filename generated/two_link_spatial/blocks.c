@@ -41,14 +41,15 @@
 #if SHARE == 0
 int symcal_lanes = BASE_LANES;
 symcal_block *const *symcal_blocks = JOIN(blocks, BASE_LANES);
+symcal_block *const *symcal_half_blocks = JOIN(blocks, BASE_LANES);
 
 const char *symcal_select(int most)
 {
 #ifdef DISPATCH
     if (most >= 8 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        symcal_lanes = 8, symcal_blocks = blocks_8;
+        symcal_lanes = 8, symcal_blocks = blocks_8, symcal_half_blocks = blocks_4;
     else if (most >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        symcal_lanes = 4, symcal_blocks = blocks_4;
+        symcal_lanes = 4, symcal_blocks = symcal_half_blocks = blocks_4;
 #endif
     (void)most;
     return symcal_lanes == 8 ? "avx512" : symcal_lanes == 4 ? "avx2" : "baseline";

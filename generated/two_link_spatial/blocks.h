@@ -8,6 +8,7 @@ TARGET symcal_block ISA(block0);
 TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[2] + v1;
@@ -191,6 +192,7 @@ TARGET symcal_block ISA(block1);
 TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[5] + v1;
@@ -513,6 +515,7 @@ TARGET symcal_block ISA(block2);
 TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
+    (void)far;
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
