@@ -178,7 +178,7 @@ print({"sympy", "Cython", "jinja2", "matplotlib", "scipy"} & set(sys.modules), r
         ),
         (
             lambda r, q: r.linearize("wrench", np.vstack([q, [0, 0, np.pi, 1, 3, 3]])),
-            "reach the pose in row 4",
+            "row 4 .*cannot reach",
         ),
     ],
 )
