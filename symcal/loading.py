@@ -89,7 +89,7 @@ def describe(
     if path.suffix.lower() == ".xacro":
         from symcal.io.xacro import expand
 
-        content = expand(content, str(path))
+        content = expand(str(path), MAX_MODEL)
 
     def make(draft: Path) -> None:
         parsed = _parse(path, content, tip, dh_options)  # first, so that a bad file fails at once

@@ -183,7 +183,7 @@ def test_xacro_is_expanded_but_runs_no_code(tmp_path):
         'value="0.2"/></robot>'
     )
     path = tmp_path / "robot.urdf.xacro"
-    path.write_text(XACRO % "2 * r * cos(0)")
+    path.write_text('<?xml version="1.0" encoding="UTF-16"?>' + XACRO % "2 * r * cos(0)", "utf-16")
     np.testing.assert_allclose(interpreted(path).predict("position", [[0.0]]), [[0.4, 0, 0]])
     (tmp_path / "sizes.yaml").write_text("arm: {reach: !millimeters 2 * 150}")
     path.write_text(XACRO % "xacro.load_yaml('sizes.yaml').arm['reach'] + python.abs($(eval -1))")

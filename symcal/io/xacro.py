@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 from unittest import mock
+from xml.dom import minidom
 
 from symcal.errors import InputError
+from symcal.files import read_bytes
 from symcal.io.expressions import calculate
 from symcal.io.xml import Document
 
 
-def expand(content: bytes, source: str) -> bytes:
+def expand(source: str, most_bytes: int) -> bytes:
     try:
         import xacro
         import xacrodoc
@@ -19,10 +21,16 @@ def expand(content: bytes, source: str) -> bytes:
             f"{source}: reading xacro needs xacrodoc; install it (symcal's extra `xacro`), "
             "or expand the file to a URDF first"
         ) from None
-    Document(content, source)  # for its limits, and its refusal of entities
+
+    def parse(_: None, filename: str) -> Any:
+        """Each file, included ones too, is decoded and held to the limits as a URDF is."""
+        document = Document(read_bytes(filename, most_bytes), filename)
+        return minidom.parseString(document.body.decode())
+
     try:
         xacrodoc.packages.walk_up_from(source)  # finds $(find package) without ROS
         with (
+            mock.patch.object(xacro, "parse", parse),
             mock.patch.object(xacro, "safe_eval", calculate),
             mock.patch.object(xacro.substitution_args, "eval", _substitute, create=True),
             # Through these two, an expression could reach the interpreter's internals.
