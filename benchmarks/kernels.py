@@ -23,7 +23,7 @@ from symcal.studies.page import markdown
 BATCHES = (1, 1_000, 40_000, 1_000_000)
 _OURS = ("symcal", "with `out=`", "fill")
 _THREADED = (("predict", 1_000_000), ("linearize", 40_000))
-_SLOW = {"JAX": 1_000, "Pinocchio": 40_000}  # beyond this they only take longer
+_MOST_POSES = {"JAX": 40_000}  # it holds its intermediate values for all poses at once
 
 
 def run() -> Iterator[str]:
@@ -53,7 +53,7 @@ def _batch(case: Case, robot: symcal.Robot, peers: dict[str, Peer], n: int) -> l
     out = linearize()
     filled = np.empty(out[0].size + out[1].size)
     ours = linearize, functools.partial(linearize, out=out), functools.partial(filled.fill, 1.0)
-    theirs = {name: peer(q) for name, peer in peers.items() if n <= _SLOW.get(name, n)}
+    theirs = {name: peer(q) for name, peer in peers.items() if n <= _MOST_POSES.get(name, n)}
     with one_core():
         times = best_times(dict(zip(_OURS, ours, strict=True)) | theirs)
     fresh, reused, fill = (times[name] for name in _OURS)

@@ -9,7 +9,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at);
     const vec v1 = v_load(q + 2 * CHUNK);
     const vec v2 = h[1] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -23,7 +23,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v9 = h[2] * cos0[0];
     const vec v10 = h[3] + v9;
     const vec v11 = v10 * h[9];
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v12 = h[2] * sin0[0];
     const vec v13 = v12 * h[10];
     const vec v14 = v11 + v13;
@@ -38,7 +37,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v23 = 1.0 / v22;
     const vec v24 = v23 * h[7];
     const vec v25 = 0.5 + v24;
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v26 = v17 * v25;
     const vec v27 = v23 * h[8];
     const vec v28 = v25 * v25;
@@ -52,7 +50,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v36 = v17 * v30;
     const vec v37 = v20 * v25;
     const vec v38 = v36 + v37;
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v39 = v12 + v38;
     const vec v40 = v39 * h[10];
     const vec v41 = v35 - v40;
@@ -67,9 +64,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v50 = v_load(q + 5 * CHUNK);
     const vec v51 = h[25] + v50;
     const vec v52 = v49 + v51;
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     vec angle4[] = {v52}, sin4[1], cos4[1];
     v_sincos(1, angle4, sin4, cos4);
+    if (far) v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at);
     const vec v53 = v_load(q + 0 * CHUNK);
     const vec v54 = v53 - h[0];
     const vec v55 = h[13] * v54;
@@ -81,7 +78,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v61 = v60 - v40;
     const vec v62 = h[15] * v61;
     const vec v63 = v59 + v62;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v64 = h[22] + v63;
     const vec v65 = h[28] * sin0[2];
     const vec v66 = h[31] * cos0[3];
@@ -96,7 +92,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v75 = v71 + v74;
     const vec v76 = 1.0 / v75;
     const vec v77 = v76 * h[34];
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v78 = v76 * h[33];
     const vec v79 = 0.5 + v78;
     const vec v80 = v79 * v79;
@@ -110,7 +105,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v88 = v87 + h[37];
     const vec v89 = v70 * v79;
     const vec v90 = v73 * v82;
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v91 = v89 - v90;
     const vec v92 = v69 + v91;
     const vec v93 = v92 * h[36];
@@ -125,12 +119,12 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v102 = h[26] + v53;
     const vec v103 = v102 - v54;
     const vec v104 = v103 * v103;
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v105 = v95 * v95;
     const vec v106 = v104 + v105;
     const vec v107 = v101 + v106;
     const vec v108 = v_sqrt(v107);
     const vec v109 = 1.0 / v108;
+    if (far) v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at);
     const vec v110 = v95 * v109;
     const vec v111 = cos4[0] * v110;
     const vec v112 = v100 * v109;
@@ -139,7 +133,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v115 = 1.0 - v114;
     const vec v116 = 1.0 + v114;
     const vec v117 = v115 * v116;
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v118 = v_sqrt(v117);
     const vec v119 = 1.0 / v118;
     const vec v120 = sin4[0] * v110;
@@ -154,7 +147,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v129 = h[14] * sin4[0];
     const vec v130 = h[15] * cos4[0];
     const vec v131 = v129 + v130;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v132 = v131 * v123;
     const vec v133 = v128 - v132;
     const vec v134 = v118 * v133;
@@ -168,7 +160,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v142 = h[40] * v139;
     const vec v143 = v137 * v118;
     const vec v144 = v114 * v133;
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v145 = v143 - v144;
     const vec v146 = h[41] * v145;
     const vec v147 = v142 + v146;
@@ -183,7 +174,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v156 = v145 * h[44];
     const vec v157 = v155 - v156;
     const vec v158 = v157 * h[46];
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v159 = v154 - v158;
     const vec v160 = v159 * h[47];
     const vec v161 = v145 * h[43];
@@ -192,12 +182,12 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v164 = v163 * h[48];
     const vec v165 = v160 + v164;
     const vec v166 = h[49] * v165;
+    if (far) v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at);
     const vec v167 = v163 * h[47];
     const vec v168 = v159 * h[48];
     const vec v169 = v167 - v168;
     const vec v170 = h[50] * v169;
     const vec v171 = v166 + v170;
-    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
     const vec v172 = v139 * h[46];
     const vec v173 = v157 * h[45];
     const vec v174 = v172 + v173;
@@ -212,7 +202,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v182 = v180 - v181;
     const vec v183 = h[23] + v182;
     const vec v184 = h[16] * v127;
-    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at);
     const vec v185 = h[17] * sin4[0];
     const vec v186 = h[18] * cos4[0];
     const vec v187 = v185 + v186;
@@ -226,7 +215,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v195 = v190 + v194;
     const vec v196 = v195 * h[39];
     const vec v197 = v183 + v196;
-    if (far) v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at);
     const vec v198 = h[40] * v195;
     const vec v199 = v193 * v118;
     const vec v200 = v114 * v189;
@@ -241,7 +229,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v209 = v197 + v208;
     const vec v210 = v195 * h[45];
     const vec v211 = v206 * h[43];
-    if (far) v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at);
     const vec v212 = v201 * h[44];
     const vec v213 = v211 - v212;
     const vec v214 = v213 * h[46];
@@ -253,9 +240,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v220 = v219 * h[48];
     const vec v221 = v216 + v220;
     const vec v222 = h[49] * v221;
+    if (far) v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at);
     const vec v223 = v219 * h[47];
     const vec v224 = v215 * h[48];
-    if (far) v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at);
     const vec v225 = v223 - v224;
     const vec v226 = h[50] * v225;
     const vec v227 = v222 + v226;
@@ -270,7 +257,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v235 = h[20] * v57;
     const vec v236 = v234 + v235;
     const vec v237 = h[21] * v61;
-    if (far) v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at);
     const vec v238 = v236 + v237;
     const vec v239 = h[24] + v238;
     const vec v240 = h[19] * v127;
@@ -284,7 +270,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v248 = h[21] * sin4[0];
     const vec v249 = v247 + v248;
     const vec v250 = v249 * v114;
-    if (far) v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at);
     const vec v251 = v246 + v250;
     const vec v252 = v251 * h[39];
     const vec v253 = v239 + v252;
@@ -299,7 +284,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v262 = v260 + v261;
     const vec v263 = h[42] * v262;
     const vec v264 = v259 + v263;
-    if (far) v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at);
     const vec v265 = v253 + v264;
     const vec v266 = v251 * h[45];
     const vec v267 = v262 * h[43];
@@ -313,8 +297,8 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v275 = v273 + v274;
     const vec v276 = v275 * h[48];
     const vec v277 = v272 + v276;
-    if (far) v_fetch(out[129] + at), v_fetch(out[130] + at);
     const vec v278 = h[49] * v277;
+    if (far) v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at);
     const vec v279 = v275 * h[47];
     const vec v280 = v271 * h[48];
     const vec v281 = v279 - v280;
@@ -328,8 +312,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v289 = v265 + v288;
     v_store(out[2] + at, v289);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v177 + 0 * v233 + 0 * v289);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v290 = v41 * v41;
     const vec v291 = v48 * v48;
     const vec v292 = v290 + v291;
@@ -373,6 +356,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v330 = v12 * v329;
     const vec v331 = v48 * v293;
     const vec v332 = v331 * v328;
+    if (far) v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at);
     const vec v333 = v10 * v332;
     const vec v334 = v330 + v333;
     const vec v335 = sin4[0] * v319;
@@ -430,6 +414,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v387 = v17 * v378;
     const vec v388 = v20 * v382;
     const vec v389 = v387 - v388;
+    if (far) v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at);
     const vec v390 = v25 + v25;
     const vec v391 = 1.0 / v30;
     const vec v392 = 0.5 * v391;
@@ -487,6 +472,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v443 = v357 * v442;
     const vec v444 = v434 - v443;
     const vec v445 = h[17] - v444;
+    if (far) v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at);
     const vec v446 = 0.5 * v445;
     const vec v447 = h[19] * v414;
     const vec v448 = h[13] * v295;
@@ -544,6 +530,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v500 = h[8] * v499;
     const vec v501 = v17 * v489;
     const vec v502 = v20 * v493;
+    if (far) v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at);
     const vec v503 = v501 + v502;
     const vec v504 = v390 * v499;
     const vec v505 = v503 - v504;
@@ -601,6 +588,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v556 = v112 * v536;
     const vec v557 = v555 + v556;
     const vec v558 = cos4[0] * v557;
+    if (far) v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at);
     const vec v559 = v554 + v558;
     const vec v560 = v110 * v536;
     const vec v561 = v112 * v524;
@@ -658,6 +646,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v613 = v386 * v612;
     const vec v614 = v385 * v613;
     const vec v615 = v600 - v614;
+    if (far) v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at);
     const vec v616 = h[72] * v615;
     const vec v617 = v591 - v616;
     const vec v618 = h[9] * v565;
@@ -715,6 +704,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[11] + at, v663);
     const vec v664 = v625 - v626;
     const vec v665 = v664 + v628;
+    if (far) v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at);
     const vec v666 = v665 + v630;
     const vec v667 = v666 + v632;
     v_store(out[12] + at, v667);
@@ -772,6 +762,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v717 = v686 - v716;
     const vec v718 = v693 + v715;
     const vec v719 = h[63] * v718;
+    if (far) v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at);
     const vec v720 = v717 + v719;
     v_store(out[15] + at, v720);
     const vec v721 = 0.5 * v444;
@@ -829,6 +820,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v772 = h[35] * v549;
     const vec v773 = h[36] * v572;
     const vec v774 = v772 - v773;
+    if (far) v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at);
     const vec v775 = v82 * v774;
     const vec v776 = h[35] * v572;
     const vec v777 = h[36] * v549;
@@ -885,6 +877,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v825 = v823 - v824;
     const vec v826 = h[64] * v798;
     const vec v827 = v825 + v826;
+    if (far) v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at);
     v_store(out[20] + at, v827);
     const vec v828 = v676 - v680;
     const vec v829 = v828 - v685;
@@ -942,6 +935,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v873 = v871 - v872;
     const vec v874 = sin0[1] * v873;
     const vec v875 = cos0[1] * v615;
+    if (far) v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at);
     const vec v876 = v874 + v875;
     v_store(out[29] + at, v876);
     const vec v877 = v23 * v398;
@@ -999,6 +993,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v921 = v918 + v920;
     v_store(out[38] + at, v921);
     const vec v922 = v82 * v693;
+    if (far) v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST);
     const vec v923 = v79 * v689;
     const vec v924 = v922 + v923;
     const vec v925 = v73 + v73;
@@ -1056,6 +1051,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v968 = h[58] * v947;
     const vec v969 = v76 * v703;
     const vec v970 = h[60] * v969;
+    if (far) v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST);
     const vec v971 = v968 + v970;
     v_store(out[48] + at, v971);
     const vec v972 = h[58] * v950;
@@ -1113,6 +1109,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v1000 = h[21] * v999;
     const vec v1001 = h[15] * v993;
     const vec v1002 = v1000 - v1001;
+    if (far) v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST);
     v_store(out[73] + at, v1002);
     const vec v1003 = h[15] * v995;
     const vec v1004 = h[18] * v999;
@@ -1170,6 +1167,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v1044 = h[31] * v927;
     const vec v1045 = cos0[3] * v1044;
     const vec v1046 = h[31] * v715;
+    if (far) v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST);
     const vec v1047 = sin0[3] * v1046;
     const vec v1048 = v1045 - v1047;
     v_store(out[86] + at, v1048);
@@ -1227,6 +1225,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v1082 = v1080 - v1081;
     v_store(out[105] + at, v1082);
     const vec v1083 = v174 * v1076;
+    if (far) v_fetch(out[21] + at + WIDEST), v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST);
     const vec v1084 = v230 * v1079;
     const vec v1085 = v1083 - v1084;
     v_store(out[106] + at, v1085);
@@ -1285,7 +1284,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
+    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v1 = v_load(q + 2 * CHUNK);
     const vec v2 = h[9] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -1296,7 +1295,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v8 = h[33] + v7;
     vec angle0[] = {v2, v4, v6, v8}, sin0[4], cos0[4];
     v_sincos(4, angle0, sin0, cos0);
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v9 = h[10] * cos0[0];
     const vec v10 = h[11] + v9;
     const vec v11 = v10 * h[17];
@@ -1308,7 +1306,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v17 = v16 - v10;
     const vec v18 = v17 * v17;
     const vec v19 = h[13] * sin0[1];
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v20 = v19 - v12;
     const vec v21 = v20 * v20;
     const vec v22 = v18 + v21;
@@ -1320,7 +1317,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v28 = v25 * v25;
     const vec v29 = v27 - v28;
     const vec v30 = v_sqrt(v29);
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v31 = v20 * v30;
     const vec v32 = v26 - v31;
     const vec v33 = v10 + v32;
@@ -1332,19 +1328,18 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v39 = v12 + v38;
     const vec v40 = v39 * h[18];
     const vec v41 = v35 - v40;
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v42 = v39 * h[17];
     const vec v43 = v10 * h[18];
     const vec v44 = v42 + v43;
     const vec v45 = v12 * h[17];
     const vec v46 = v44 - v45;
+    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v47 = v33 * h[18];
     const vec v48 = v46 - v47;
     const vec v49 = v_atan2(v41, v48);
     const vec v50 = v_load(q + 5 * CHUNK);
     const vec v51 = h[28] + v50;
     const vec v52 = v49 + v51;
-    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     vec angle4[] = {v52}, sin4[1], cos4[1];
     v_sincos(1, angle4, sin4, cos4);
     const vec v53 = v_load(q + 0 * CHUNK);
@@ -1356,7 +1351,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v59 = v55 - v58;
     const vec v60 = h[20] - v34;
     const vec v61 = v60 - v40;
-    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     const vec v62 = h[0] * v61;
     const vec v63 = v59 + v62;
     const vec v64 = h[25] + v63;
@@ -1368,7 +1362,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v70 = v67 - v69;
     const vec v71 = v70 * v70;
     const vec v72 = h[34] * sin0[3];
-    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v73 = v72 - v65;
     const vec v74 = v73 * v73;
     const vec v75 = v71 + v74;
@@ -1380,7 +1373,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v81 = v77 - v80;
     const vec v82 = v_sqrt(v81);
     const vec v83 = v70 * v82;
-    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
     const vec v84 = v73 * v79;
     const vec v85 = v83 + v84;
     const vec v86 = v65 + v85;
@@ -1391,7 +1383,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v91 = v89 - v90;
     const vec v92 = v69 + v91;
     const vec v93 = v92 * h[39];
-    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at);
+    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v94 = v88 - v93;
     const vec v95 = v94 - v57;
     const vec v96 = h[38] * v92;
@@ -1403,7 +1395,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v102 = h[29] + v53;
     const vec v103 = v102 - v54;
     const vec v104 = v103 * v103;
-    if (far) v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at);
     const vec v105 = v95 * v95;
     const vec v106 = v104 + v105;
     const vec v107 = v101 + v106;
@@ -1415,7 +1406,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v113 = sin4[0] * v112;
     const vec v114 = v111 + v113;
     const vec v115 = 1.0 - v114;
-    if (far) v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at);
     const vec v116 = 1.0 + v114;
     const vec v117 = v115 * v116;
     const vec v118 = v_sqrt(v117);
@@ -1427,7 +1417,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v124 = 1.0 - v123;
     const vec v125 = 1.0 + v123;
     const vec v126 = v124 * v125;
-    if (far) v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at);
     const vec v127 = v_sqrt(v126);
     const vec v128 = h[5] * v127;
     const vec v129 = h[21] * sin4[0];
@@ -1439,19 +1428,18 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v135 = h[0] * sin4[0];
     const vec v136 = h[21] * cos4[0];
     const vec v137 = v135 - v136;
-    if (far) v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at);
     const vec v138 = v137 * v114;
     const vec v139 = v134 + v138;
     const vec v140 = v139 * h[42];
     const vec v141 = v64 + v140;
     const vec v142 = h[43] * v139;
+    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v143 = v137 * v118;
     const vec v144 = v114 * v133;
     const vec v145 = v143 - v144;
     const vec v146 = h[44] * v145;
     const vec v147 = v142 + v146;
     const vec v148 = h[5] * v123;
-    if (far) v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at);
     const vec v149 = v131 * v127;
     const vec v150 = v148 + v149;
     const vec v151 = h[45] * v150;
@@ -1463,7 +1451,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v157 = v155 - v156;
     const vec v158 = v157 * h[49];
     const vec v159 = v154 - v158;
-    if (far) v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at);
     const vec v160 = v159 * h[50];
     const vec v161 = v145 * h[46];
     const vec v162 = v150 * h[47];
@@ -1475,7 +1462,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v168 = v159 * h[51];
     const vec v169 = v167 - v168;
     const vec v170 = h[53] * v169;
-    if (far) v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at);
     const vec v171 = v166 + v170;
     const vec v172 = v139 * h[49];
     const vec v173 = v157 * h[48];
@@ -1486,7 +1472,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[0] + at, v177);
     const vec v178 = h[6] * v54;
     const vec v179 = h[22] * v57;
-    if (far) v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at);
     const vec v180 = v178 + v179;
     const vec v181 = h[23] * v61;
     const vec v182 = v180 - v181;
@@ -1498,7 +1483,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v188 = v187 * v123;
     const vec v189 = v184 + v188;
     const vec v190 = v118 * v189;
-    if (far) v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at);
+    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v191 = h[22] * cos4[0];
     const vec v192 = h[23] * sin4[0];
     const vec v193 = v191 - v192;
@@ -1510,7 +1495,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v199 = v193 * v118;
     const vec v200 = v114 * v189;
     const vec v201 = v199 - v200;
-    if (far) v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at);
     const vec v202 = h[44] * v201;
     const vec v203 = v198 + v202;
     const vec v204 = h[6] * v123;
@@ -1522,7 +1506,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v210 = v195 * h[48];
     const vec v211 = v206 * h[46];
     const vec v212 = v201 * h[47];
-    if (far) v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at);
     const vec v213 = v211 - v212;
     const vec v214 = v213 * h[49];
     const vec v215 = v210 - v214;
@@ -1534,7 +1517,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v221 = v216 + v220;
     const vec v222 = h[52] * v221;
     const vec v223 = v219 * h[50];
-    if (far) v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at);
     const vec v224 = v215 * h[51];
     const vec v225 = v223 - v224;
     const vec v226 = h[53] * v225;
@@ -1546,19 +1528,18 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v232 = v227 + v231;
     const vec v233 = v209 + v232;
     v_store(out[1] + at, v233);
-    if (far) v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at);
     const vec v234 = h[7] * v54;
     const vec v235 = h[24] * v57;
     const vec v236 = v234 + v235;
     const vec v237 = h[2] * v61;
     const vec v238 = v236 + v237;
+    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v239 = h[27] + v238;
     const vec v240 = h[7] * v127;
     const vec v241 = h[2] * cos4[0];
     const vec v242 = h[24] * sin4[0];
     const vec v243 = v241 - v242;
     const vec v244 = v243 * v123;
-    if (far) v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at);
     const vec v245 = v240 - v244;
     const vec v246 = v118 * v245;
     const vec v247 = h[24] * cos4[0];
@@ -1570,7 +1551,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v253 = v239 + v252;
     const vec v254 = h[43] * v251;
     const vec v255 = v249 * v118;
-    if (far) v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at);
     const vec v256 = v114 * v245;
     const vec v257 = v255 - v256;
     const vec v258 = h[44] * v257;
@@ -1581,7 +1561,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v263 = h[45] * v262;
     const vec v264 = v259 + v263;
     const vec v265 = v253 + v264;
-    if (far) v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at);
     const vec v266 = v251 * h[48];
     const vec v267 = v262 * h[46];
     const vec v268 = v257 * h[47];
@@ -1593,7 +1572,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v274 = v262 * h[47];
     const vec v275 = v273 + v274;
     const vec v276 = v275 * h[51];
-    if (far) v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at);
     const vec v277 = v272 + v276;
     const vec v278 = h[52] * v277;
     const vec v279 = v275 * h[50];
@@ -1605,7 +1583,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v285 = v269 * h[48];
     const vec v286 = v284 + v285;
     const vec v287 = h[54] * v286;
-    if (far) v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[174] + at);
+    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v288 = v283 + v287;
     const vec v289 = v265 + v288;
     v_store(out[2] + at, v289);
@@ -1617,7 +1595,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v295 = v290 - v294;
     const vec v296 = v295 * h[59];
     const vec v297 = v169 * h[55];
-    if (far) v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at), v_fetch(out[180] + at);
     const vec v298 = v174 * h[56];
     const vec v299 = v297 + v298;
     const vec v300 = v299 * h[60];
@@ -1629,7 +1606,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v306 = v221 * h[57];
     const vec v307 = v230 * h[55];
     const vec v308 = v225 * h[56];
-    if (far) v_fetch(out[181] + at), v_fetch(out[182] + at), v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at), v_fetch(out[186] + at);
     const vec v309 = v307 - v308;
     const vec v310 = v309 * h[58];
     const vec v311 = v306 - v310;
@@ -1641,7 +1617,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v317 = v281 * h[56];
     const vec v318 = v316 - v317;
     const vec v319 = v318 * h[57];
-    if (far) v_fetch(out[187] + at), v_fetch(out[188] + at), v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at), v_fetch(out[192] + at);
     const vec v320 = v315 + v319;
     const vec v321 = v314 - v320;
     const vec v322 = v301 + v321;
@@ -1653,19 +1628,18 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v328 = v286 * h[56];
     const vec v329 = v327 + v328;
     const vec v330 = v329 * h[59];
-    if (far) v_fetch(out[193] + at), v_fetch(out[194] + at), v_fetch(out[195] + at), v_fetch(out[196] + at), v_fetch(out[197] + at), v_fetch(out[198] + at);
     const vec v331 = v277 * h[57];
     const vec v332 = v318 * h[58];
     const vec v333 = v331 - v332;
     const vec v334 = v333 * h[60];
     const vec v335 = v330 - v334;
+    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v336 = v326 - v335;
     const vec v337 = v_truth(v_splat(0.0) < v336);
     const vec v338 = v_blend(v337 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v339 = v_sqrt(v322);
     const vec v340 = 0.5 * v339;
     const vec v341 = v338 * v340;
-    if (far) v_fetch(out[199] + at), v_fetch(out[200] + at), v_fetch(out[201] + at), v_fetch(out[202] + at), v_fetch(out[203] + at), v_fetch(out[204] + at);
     const vec v342 = 1.0 - v301;
     const vec v343 = v342 - v320;
     const vec v344 = v313 + v343;
@@ -1676,7 +1650,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v349 = v333 * h[59];
     const vec v350 = v329 * h[60];
     const vec v351 = v349 + v350;
-    if (far) v_fetch(out[205] + at), v_fetch(out[206] + at), v_fetch(out[207] + at), v_fetch(out[208] + at), v_fetch(out[209] + at), v_fetch(out[210] + at);
     const vec v352 = v348 - v351;
     const vec v353 = v_truth(v352 < v_splat(0.0));
     const vec v354 = v_blend(v353 != 0, v_splat((-1.0)), v_splat(1.0));
@@ -1688,7 +1661,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v360 = v358 + v359;
     const vec v361 = v357 + v360;
     const vec v362 = v_sqrt(v344);
-    if (far) v_fetch(out[211] + at), v_fetch(out[212] + at), v_fetch(out[213] + at), v_fetch(out[214] + at), v_fetch(out[215] + at), v_fetch(out[216] + at);
     const vec v363 = 1.0 / v362;
     const vec v364 = 0.5 * v363;
     const vec v365 = v361 * v364;
@@ -1700,7 +1672,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v371 = v_truth(v_splat(0.0) < v370);
     const vec v372 = v_blend(v371 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v373 = v348 + v351;
-    if (far) v_fetch(out[217] + at), v_fetch(out[218] + at), v_fetch(out[219] + at), v_fetch(out[220] + at), v_fetch(out[221] + at), v_fetch(out[222] + at);
     const vec v374 = v_sqrt(v368);
     const vec v375 = 1.0 / v374;
     const vec v376 = 0.5 * v375;
@@ -1712,7 +1683,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v382 = v320 + v381;
     const vec v383 = v_sqrt(v382);
     const vec v384 = 1.0 / v383;
-    if (far) v_fetch(out[223] + at), v_fetch(out[224] + at), v_fetch(out[225] + at), v_fetch(out[226] + at), v_fetch(out[227] + at), v_fetch(out[228] + at);
+    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v385 = 0.5 * v384;
     const vec v386 = v379 * v385;
     const vec v387 = v_blend(v369 != 0, v378, v386);
@@ -1724,7 +1695,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v392 = v361 * v391;
     const vec v393 = v338 * v392;
     const vec v394 = 0.5 * v362;
-    if (far) v_fetch(out[229] + at), v_fetch(out[230] + at), v_fetch(out[231] + at), v_fetch(out[232] + at), v_fetch(out[233] + at), v_fetch(out[234] + at);
     const vec v395 = v354 * v394;
     const vec v396 = v326 + v335;
     const vec v397 = v376 * v396;
@@ -1736,7 +1706,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[4] + at, v402);
     const vec v403 = v373 * v391;
     const vec v404 = v338 * v403;
-    if (far) v_fetch(out[235] + at), v_fetch(out[236] + at), v_fetch(out[237] + at), v_fetch(out[238] + at), v_fetch(out[239] + at), v_fetch(out[240] + at);
     const vec v405 = v364 * v396;
     const vec v406 = v354 * v405;
     const vec v407 = 0.5 * v374;
@@ -1748,7 +1717,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v413 = v_blend(v323 != 0, v404, v412);
     v_store(out[5] + at, v413);
     const vec v414 = v379 * v391;
-    if (far) v_fetch(out[241] + at), v_fetch(out[242] + at);
     const vec v415 = v338 * v414;
     const vec v416 = v352 * v364;
     const vec v417 = v354 * v416;
@@ -1760,12 +1728,12 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v423 = v_blend(v323 != 0, v415, v422);
     v_store(out[6] + at, v423);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v177 + 0 * v233 + 0 * v289 + 0 * v389 + 0 * v402 + 0 * v413 + 0 * v423);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v424 = v39 * h[71];
     const vec v425 = v33 * h[73];
     const vec v426 = v424 - v425;
     const vec v427 = h[0] * v426;
+    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
     const vec v428 = v33 * h[71];
     const vec v429 = 0.5 + v428;
     const vec v430 = v39 * h[73];
@@ -1815,6 +1783,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v474 = v193 * v462;
     const vec v475 = v249 * v464;
     const vec v476 = v474 - v475;
+    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v477 = 1.0 / v127;
     const vec v478 = v119 * v477;
     const vec v479 = v110 * v478;
@@ -1864,6 +1833,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v523 = v522 * v503;
     const vec v524 = v30 - v523;
     const vec v525 = v508 * v522;
+    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v526 = v20 - v525;
     const vec v527 = v507 * v526;
     const vec v528 = v524 - v527;
@@ -1912,6 +1882,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v571 = v431 + v570;
     const vec v572 = h[17] * v531;
     const vec v573 = v571 + v572;
+    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
     const vec v574 = cos4[0] * v109;
     const vec v575 = v95 + v95;
     const vec v576 = v575 * v548;
@@ -1961,6 +1932,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v619 = v618 * v567;
     const vec v620 = v615 + v619;
     const vec v621 = v598 * v577;
+    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
     const vec v622 = v603 * v583;
     const vec v623 = v621 + v622;
     const vec v624 = v573 * v623;
@@ -2010,6 +1982,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v666 = v137 * v492;
     const vec v667 = v665 + v666;
     const vec v668 = v461 * v667;
+    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     const vec v669 = v517 * v667;
     const vec v670 = v516 * v669;
     const vec v671 = v668 - v670;
@@ -2059,6 +2032,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v713 = v517 * v711;
     const vec v714 = v516 * v713;
     const vec v715 = v712 - v714;
+    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v716 = v534 * v711;
     const vec v717 = v531 * v716;
     const vec v718 = v715 - v717;
@@ -2108,6 +2082,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v761 = v755 + v760;
     const vec v762 = h[18] * v748;
     const vec v763 = v736 - v762;
+    if (far) v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at);
     const vec v764 = h[17] * v753;
     const vec v765 = v763 - v764;
     const vec v766 = v765 * v585;
@@ -2157,6 +2132,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v806 = v753 * v694;
     const vec v807 = v805 - v806;
     const vec v808 = v699 * v759;
+    if (far) v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at);
     const vec v809 = v807 + v808;
     const vec v810 = v765 * v704;
     const vec v811 = v809 + v810;
@@ -2206,6 +2182,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v852 = v850 + v851;
     const vec v853 = v618 * v837;
     const vec v854 = v852 + v853;
+    if (far) v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at);
     const vec v855 = v842 * v623;
     const vec v856 = v854 + v855;
     v_store(out[20] + at, v856);
@@ -2255,6 +2232,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v896 = v895 - v737;
     const vec v897 = v740 - v739;
     const vec v898 = v897 + v742;
+    if (far) v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at);
     const vec v899 = v898 * v494;
     const vec v900 = v896 + v899;
     const vec v901 = v900 + v749;
@@ -2304,6 +2282,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v942 = v940 + v941;
     const vec v943 = v912 * v682;
     const vec v944 = v942 + v943;
+    if (far) v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at);
     v_store(out[28] + at, v944);
     const vec v945 = v898 * v689;
     const vec v946 = v945 + v804;
@@ -2353,6 +2332,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v988 = h[39] * v987;
     const vec v989 = v980 + v988;
     const vec v990 = h[75] * v989;
+    if (far) v_fetch(out[174] + at), v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at);
     const vec v991 = v963 + v990;
     const vec v992 = v989 - h[38];
     const vec v993 = h[77] * v992;
@@ -2402,6 +2382,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1031 = h[78] * v992;
     const vec v1032 = v1030 - v1031;
     const vec v1033 = v1032 * v563;
+    if (far) v_fetch(out[180] + at), v_fetch(out[181] + at), v_fetch(out[182] + at), v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at);
     const vec v1034 = h[78] * v1005;
     const vec v1035 = v92 * h[68];
     const vec v1036 = v86 * h[70];
@@ -2451,6 +2432,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1072 = v1065 * v660;
     const vec v1073 = v1071 + v1072;
     v_store(out[45] + at, v1073);
+    if (far) v_fetch(out[186] + at), v_fetch(out[187] + at), v_fetch(out[188] + at), v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at);
     const vec v1074 = v1060 * v677;
     const vec v1075 = v1065 * v682;
     const vec v1076 = v1074 + v1075;
@@ -2499,6 +2481,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1110 = v1106 * v506;
     const vec v1111 = v1110 * v510;
     const vec v1112 = v1109 - v1111;
+    if (far) v_fetch(out[192] + at), v_fetch(out[193] + at), v_fetch(out[194] + at), v_fetch(out[195] + at), v_fetch(out[196] + at), v_fetch(out[197] + at);
     const vec v1113 = sin0[1] * v1112;
     const vec v1114 = cos0[1] * v512;
     const vec v1115 = v1113 + v1114;
@@ -2548,6 +2531,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1156 = v1154 + v1155;
     v_store(out[58] + at, v1156);
     const vec v1157 = v1115 * v691;
+    if (far) v_fetch(out[198] + at), v_fetch(out[199] + at), v_fetch(out[200] + at), v_fetch(out[201] + at), v_fetch(out[202] + at), v_fetch(out[203] + at);
     const vec v1158 = v1123 * v694;
     const vec v1159 = v1157 - v1158;
     const vec v1160 = v699 * v1128;
@@ -2597,6 +2581,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1200 = v1194 - v1199;
     v_store(out[63] + at, v1200);
     const vec v1201 = v1172 * v672;
+    if (far) v_fetch(out[204] + at), v_fetch(out[205] + at), v_fetch(out[206] + at), v_fetch(out[207] + at), v_fetch(out[208] + at), v_fetch(out[209] + at);
     const vec v1202 = v1174 * v669;
     const vec v1203 = v1201 - v1202;
     const vec v1204 = v677 * v1179;
@@ -2646,6 +2631,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1245 = v1244 * v585;
     const vec v1246 = v1241 + v1245;
     v_store(out[67] + at, v1246);
+    if (far) v_fetch(out[210] + at), v_fetch(out[211] + at), v_fetch(out[212] + at), v_fetch(out[213] + at), v_fetch(out[214] + at), v_fetch(out[215] + at);
     const vec v1247 = v1224 * v605;
     const vec v1248 = v1228 * v609;
     const vec v1249 = v1247 + v1248;
@@ -2695,6 +2681,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1289 = v1287 + v1288;
     const vec v1290 = v1244 * v726;
     const vec v1291 = v1289 + v1290;
+    if (far) v_fetch(out[216] + at), v_fetch(out[217] + at), v_fetch(out[218] + at), v_fetch(out[219] + at), v_fetch(out[220] + at), v_fetch(out[221] + at);
     v_store(out[72] + at, v1291);
     const vec v1292 = v23 * h[65];
     const vec v1293 = v1292 * v510;
@@ -2744,6 +2731,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[76] + at, v1333);
     const vec v1334 = v1296 * v691;
     const vec v1335 = v1300 * v694;
+    if (far) v_fetch(out[222] + at), v_fetch(out[223] + at), v_fetch(out[224] + at), v_fetch(out[225] + at), v_fetch(out[226] + at), v_fetch(out[227] + at);
     const vec v1336 = v1334 - v1335;
     const vec v1337 = v699 * v1305;
     const vec v1338 = v1336 + v1337;
@@ -2793,6 +2781,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1378 = v1371 * v655;
     const vec v1379 = v1377 - v1378;
     v_store(out[81] + at, v1379);
+    if (far) v_fetch(out[228] + at), v_fetch(out[229] + at), v_fetch(out[230] + at), v_fetch(out[231] + at), v_fetch(out[232] + at), v_fetch(out[233] + at);
     const vec v1380 = v1364 * v682;
     const vec v1381 = v1371 * v677;
     const vec v1382 = v1380 - v1381;
@@ -2842,6 +2831,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1417 = sin0[2] * h[39];
     const vec v1418 = v1416 - v1417;
     const vec v1419 = cos0[2] * v992;
+    if (far) v_fetch(out[234] + at), v_fetch(out[235] + at), v_fetch(out[236] + at), v_fetch(out[237] + at), v_fetch(out[238] + at), v_fetch(out[239] + at);
     const vec v1420 = v1418 + v1419;
     const vec v1421 = v1420 * v563;
     const vec v1422 = sin0[2] * h[38];
@@ -2891,6 +2881,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1460 = v1455 - v1459;
     v_store(out[97] + at, v1460);
     const vec v1461 = v1454 * v623;
+    if (far) v_fetch(out[240] + at), v_fetch(out[241] + at), v_fetch(out[242] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST);
     const vec v1462 = v1458 * v618;
     const vec v1463 = v1461 - v1462;
     v_store(out[98] + at, v1463);
@@ -2940,6 +2931,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1499 = v193 * v1483;
     const vec v1500 = v1478 * v685;
     const vec v1501 = v1499 - v1500;
+    if (far) v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST);
     v_store(out[107] + at, v1501);
     const vec v1502 = v249 * v1483;
     const vec v1503 = v1478 * v707;
@@ -2989,6 +2981,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1515 = h[2] * v1514;
     const vec v1516 = h[0] * v1508;
     const vec v1517 = v1515 - v1516;
+    if (far) v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST);
     v_store(out[140] + at, v1517);
     const vec v1518 = h[0] * v1510;
     const vec v1519 = h[23] * v1514;
@@ -3037,6 +3030,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1549 = v1547 + v1548;
     const vec v1550 = v618 * v1539;
     const vec v1551 = v1549 + v1550;
+    if (far) v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST);
     const vec v1552 = v1544 * v623;
     const vec v1553 = v1551 + v1552;
     v_store(out[154] + at, v1553);
@@ -3086,6 +3080,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1593 = v1591 + v1592;
     const vec v1594 = v1593 * v536;
     const vec v1595 = v1590 - v1594;
+    if (far) v_fetch(out[21] + at + WIDEST), v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST);
     const vec v1596 = h[18] * v1593;
     const vec v1597 = h[17] * v1588;
     const vec v1598 = v1596 - v1597;
@@ -3135,6 +3130,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1638 = v699 * v1598;
     const vec v1639 = v1637 + v1638;
     const vec v1640 = v1603 * v704;
+    if (far) v_fetch(out[27] + at + WIDEST), v_fetch(out[28] + at + WIDEST), v_fetch(out[29] + at + WIDEST), v_fetch(out[30] + at + WIDEST), v_fetch(out[31] + at + WIDEST), v_fetch(out[32] + at + WIDEST);
     const vec v1641 = v1639 - v1640;
     v_store(out[163] + at, v1641);
     const vec v1642 = v1584 * v711;
@@ -3184,6 +3180,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1679 = v1677 - v1678;
     const vec v1680 = v1679 * v563;
     const vec v1681 = v68 * h[38];
+    if (far) v_fetch(out[33] + at + WIDEST), v_fetch(out[34] + at + WIDEST), v_fetch(out[35] + at + WIDEST), v_fetch(out[36] + at + WIDEST), v_fetch(out[37] + at + WIDEST), v_fetch(out[38] + at + WIDEST);
     const vec v1682 = v68 * v1361;
     const vec v1683 = v1681 - v1682;
     const vec v1684 = v65 * v1005;
@@ -3233,6 +3230,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v1707 = v1704 - v1706;
     v_store(out[192] + at, v1707);
     const vec v1708 = v177 - v153;
+    if (far) v_fetch(out[39] + at + WIDEST), v_fetch(out[40] + at + WIDEST), v_fetch(out[41] + at + WIDEST), v_fetch(out[42] + at + WIDEST), v_fetch(out[43] + at + WIDEST), v_fetch(out[44] + at + WIDEST);
     const vec v1709 = v286 * v1708;
     const vec v1710 = v174 * v1703;
     const vec v1711 = v1709 - v1710;
@@ -3282,6 +3280,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[215] + at, v1560);
     v_store(out[216] + at, v1567);
     v_store(out[217] + at, v1574);
+    if (far) v_fetch(out[45] + at + WIDEST), v_fetch(out[46] + at + WIDEST), v_fetch(out[47] + at + WIDEST);
     v_store(out[218] + at, v1581);
     v_store(out[219] + at, v1605);
     v_store(out[220] + at, v1614);
@@ -3317,226 +3316,192 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
+    if (far) v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at);
     const vec v1 = v_load(q + 2 * CHUNK);
     const vec v2 = h[1] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
     const vec v4 = h[4] + v3;
-    if (far) v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at);
     const vec v5 = v_load(q + 4 * CHUNK);
     const vec v6 = h[21] + v5;
     const vec v7 = v_load(q + 3 * CHUNK);
     const vec v8 = h[24] + v7;
     vec angle0[] = {v2, v4, v6, v8}, sin0[4], cos0[4];
-    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     v_sincos(4, angle0, sin0, cos0);
     const vec v9 = h[2] * cos0[0];
     const vec v10 = h[3] + v9;
     const vec v11 = v10 * h[9];
     const vec v12 = h[2] * sin0[0];
-    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v13 = v12 * h[10];
     const vec v14 = v11 + v13;
     const vec v15 = h[5] * cos0[1];
     const vec v16 = h[6] + v15;
-    if (far) v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at);
     const vec v17 = v16 - v10;
     const vec v18 = v17 * v17;
     const vec v19 = h[5] * sin0[1];
     const vec v20 = v19 - v12;
     const vec v21 = v20 * v20;
-    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v22 = v18 + v21;
     const vec v23 = 1.0 / v22;
     const vec v24 = v23 * h[7];
     const vec v25 = 0.5 + v24;
     const vec v26 = v17 * v25;
-    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v27 = v23 * h[8];
     const vec v28 = v25 * v25;
     const vec v29 = v27 - v28;
     const vec v30 = v_sqrt(v29);
     const vec v31 = v20 * v30;
-    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v32 = v26 - v31;
     const vec v33 = v10 + v32;
     const vec v34 = h[9] * v33;
     const vec v35 = v14 - v34;
-    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v36 = v17 * v30;
     const vec v37 = v20 * v25;
     const vec v38 = v36 + v37;
     const vec v39 = v12 + v38;
+    if (far) v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at);
     const vec v40 = v39 * h[10];
-    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v41 = v35 - v40;
     const vec v42 = v39 * h[9];
     const vec v43 = v10 * h[10];
     const vec v44 = v42 + v43;
     const vec v45 = v12 * h[9];
-    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v46 = v44 - v45;
     const vec v47 = v33 * h[10];
     const vec v48 = v46 - v47;
     const vec v49 = v_atan2(v41, v48);
     const vec v50 = v_load(q + 5 * CHUNK);
-    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v51 = h[13] + v50;
     const vec v52 = v49 + v51;
     vec angle4[] = {v52}, sin4[1], cos4[1];
     v_sincos(1, angle4, sin4, cos4);
-    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v53 = h[22] * sin0[2];
     const vec v54 = h[25] * cos0[3];
     const vec v55 = h[26] + v54;
     const vec v56 = h[22] * cos0[2];
     const vec v57 = h[23] + v56;
-    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v58 = v55 - v57;
     const vec v59 = v58 * v58;
     const vec v60 = h[25] * sin0[3];
     const vec v61 = v60 - v53;
     const vec v62 = v61 * v61;
-    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v63 = v59 + v62;
     const vec v64 = 1.0 / v63;
     const vec v65 = v64 * h[28];
     const vec v66 = v64 * h[27];
     const vec v67 = 0.5 + v66;
-    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v68 = v67 * v67;
     const vec v69 = v65 - v68;
     const vec v70 = v_sqrt(v69);
     const vec v71 = v58 * v70;
-    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
     const vec v72 = v61 * v67;
     const vec v73 = v71 + v72;
     const vec v74 = v53 + v73;
     const vec v75 = v74 * h[29];
     const vec v76 = v75 + h[31];
-    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v77 = v58 * v67;
     const vec v78 = v61 * v70;
     const vec v79 = v77 - v78;
+    if (far) v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at);
     const vec v80 = v57 + v79;
     const vec v81 = v80 * h[30];
-    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v82 = v76 - v81;
     const vec v83 = v42 + h[11];
     const vec v84 = v83 - v47;
     const vec v85 = v82 - v84;
     const vec v86 = h[29] * v80;
-    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
     const vec v87 = h[32] - v86;
     const vec v88 = v74 * h[30];
     const vec v89 = v87 - v88;
     const vec v90 = h[12] - v34;
-    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
     const vec v91 = v90 - v40;
     const vec v92 = v89 - v91;
     const vec v93 = v92 * v92;
     const vec v94 = v_load(q + 0 * CHUNK);
     const vec v95 = h[20] + v94;
-    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     const vec v96 = v94 - h[0];
     const vec v97 = v95 - v96;
     const vec v98 = v97 * v97;
     const vec v99 = v85 * v85;
     const vec v100 = v98 + v99;
-    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v101 = v93 + v100;
     const vec v102 = v_sqrt(v101);
     const vec v103 = 1.0 / v102;
     const vec v104 = v85 * v103;
-    if (far) v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at);
     const vec v105 = cos4[0] * v104;
     const vec v106 = v92 * v103;
     const vec v107 = sin4[0] * v106;
     const vec v108 = v105 + v107;
     const vec v109 = 1.0 - v108;
-    if (far) v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at);
     const vec v110 = 1.0 + v108;
     const vec v111 = v109 * v110;
     const vec v112 = v_sqrt(v111);
     const vec v113 = 1.0 / v112;
     const vec v114 = sin4[0] * v104;
-    if (far) v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at);
     const vec v115 = cos4[0] * v106;
     const vec v116 = v114 - v115;
     const vec v117 = v113 * v116;
     const vec v118 = 1.0 - v117;
     const vec v119 = 1.0 + v117;
-    if (far) v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at);
     const vec v120 = v118 * v119;
     const vec v121 = v_sqrt(v120);
+    if (far) v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at);
     const vec v122 = h[35] * v121;
     const vec v123 = h[19] * cos4[0];
-    if (far) v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at);
     const vec v124 = h[18] * sin4[0];
     const vec v125 = v123 - v124;
     const vec v126 = v125 * v117;
     const vec v127 = v122 - v126;
     const vec v128 = v112 * v127;
-    if (far) v_fetch(out[174] + at), v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at);
     const vec v129 = h[18] * cos4[0];
     const vec v130 = h[19] * sin4[0];
     const vec v131 = v129 + v130;
     const vec v132 = v131 * v108;
     const vec v133 = v128 + v132;
-    if (far) v_fetch(out[180] + at), v_fetch(out[181] + at), v_fetch(out[182] + at), v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at);
     const vec v134 = v133 * h[38];
     const vec v135 = h[35] * v117;
     const vec v136 = v125 * v121;
     const vec v137 = v135 + v136;
     const vec v138 = v137 * h[36];
-    if (far) v_fetch(out[186] + at), v_fetch(out[187] + at), v_fetch(out[188] + at), v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at);
     const vec v139 = v131 * v112;
     const vec v140 = v108 * v127;
     const vec v141 = v139 - v140;
     const vec v142 = v141 * h[37];
-    if (far) v_fetch(out[192] + at), v_fetch(out[193] + at), v_fetch(out[194] + at), v_fetch(out[195] + at), v_fetch(out[196] + at), v_fetch(out[197] + at);
     const vec v143 = v138 - v142;
     const vec v144 = v143 * h[39];
     const vec v145 = v134 - v144;
     const vec v146 = v145 * h[40];
     const vec v147 = v141 * h[36];
-    if (far) v_fetch(out[198] + at), v_fetch(out[199] + at), v_fetch(out[200] + at), v_fetch(out[201] + at), v_fetch(out[202] + at), v_fetch(out[203] + at);
     const vec v148 = v137 * h[37];
     const vec v149 = v147 + v148;
     const vec v150 = v149 * h[41];
     const vec v151 = v146 + v150;
     const vec v152 = v151 * h[66];
-    if (far) v_fetch(out[204] + at), v_fetch(out[205] + at), v_fetch(out[206] + at), v_fetch(out[207] + at), v_fetch(out[208] + at), v_fetch(out[209] + at);
     v_store(out[0] + at, v152);
     const vec v153 = v149 * h[40];
     const vec v154 = v145 * h[41];
     const vec v155 = v153 - v154;
     const vec v156 = v155 * h[66];
-    if (far) v_fetch(out[210] + at), v_fetch(out[211] + at), v_fetch(out[212] + at), v_fetch(out[213] + at), v_fetch(out[214] + at), v_fetch(out[215] + at);
     v_store(out[1] + at, v156);
     const vec v157 = v133 * h[39];
     const vec v158 = v143 * h[38];
     const vec v159 = v157 + v158;
-    if (far) v_fetch(out[216] + at), v_fetch(out[217] + at), v_fetch(out[218] + at), v_fetch(out[219] + at), v_fetch(out[220] + at), v_fetch(out[221] + at);
     const vec v160 = v159 * h[66];
+    if (far) v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at);
     v_store(out[2] + at, v160);
     const vec v161 = v155 * h[68];
     const vec v162 = v159 * h[65];
     const vec v163 = v161 + v162;
-    if (far) v_fetch(out[222] + at), v_fetch(out[223] + at), v_fetch(out[224] + at), v_fetch(out[225] + at), v_fetch(out[226] + at), v_fetch(out[227] + at);
     v_store(out[3] + at, v163);
     const vec v164 = v159 * h[64];
     const vec v165 = v151 * h[70];
     const vec v166 = v164 + v165;
     v_store(out[4] + at, v166);
-    if (far) v_fetch(out[228] + at), v_fetch(out[229] + at), v_fetch(out[230] + at), v_fetch(out[231] + at), v_fetch(out[232] + at), v_fetch(out[233] + at);
     const vec v167 = v151 * h[69];
     const vec v168 = v155 * h[67];
     const vec v169 = v167 + v168;
     v_store(out[5] + at, v169);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v152 + 0 * v156 + 0 * v160 + 0 * v163 + 0 * v166 + 0 * v169);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v170 = h[34] * v121;
     const vec v171 = h[16] * sin4[0];
     const vec v172 = h[17] * cos4[0];
@@ -3564,6 +3529,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v194 = v193 * h[40];
     const vec v195 = v189 * h[36];
     const vec v196 = v185 * h[37];
+    if (far) v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at);
     const vec v197 = v195 + v196;
     const vec v198 = v197 * h[41];
     const vec v199 = v194 + v198;
@@ -3606,6 +3572,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v236 = v106 * v113;
     const vec v237 = sin4[0] * v236;
     const vec v238 = v235 + v237;
+    if (far) v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at);
     const vec v239 = v233 * v238;
     const vec v240 = h[33] + v239;
     const vec v241 = v115 - v114;
@@ -3648,6 +3615,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v278 = sin4[0] * v103;
     const vec v279 = sin4[0] * v267;
     const vec v280 = cos4[0] * v270;
+    if (far) v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at);
     const vec v281 = v279 + v280;
     const vec v282 = v263 * v281;
     const vec v283 = v278 - v282;
@@ -3689,6 +3657,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v319 = v312 - v318;
     const vec v320 = h[60] * v319;
     const vec v321 = 1.0 - v319;
+    if (far) v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at);
     const vec v322 = h[62] * v321;
     const vec v323 = v320 + v322;
     const vec v324 = v225 - v224;
@@ -3731,6 +3700,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v361 = v231 * v112;
     const vec v362 = v108 * v355;
     const vec v363 = v361 - v362;
+    if (far) v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at);
     const vec v364 = v363 * h[37];
     const vec v365 = v360 - v364;
     const vec v366 = v365 * h[39];
@@ -3773,6 +3743,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v403 = v401 - v402;
     const vec v404 = h[9] * v391;
     const vec v405 = v403 - v404;
+    if (far) v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at);
     const vec v406 = v341 * v405;
     const vec v407 = v400 + v406;
     const vec v408 = v374 * v407;
@@ -3815,6 +3786,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v441 = v423 * h[64];
     const vec v442 = v199 * h[70];
     const vec v443 = v441 + v442;
+    if (far) v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at);
     const vec v444 = v443 * v351;
     const vec v445 = v428 * h[64];
     const vec v446 = v373 * h[70];
@@ -3856,6 +3828,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v480 = v475 - v479;
     const vec v481 = h[63] * v338;
     const vec v482 = h[61] * v338;
+    if (far) v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at);
     const vec v483 = v481 - v482;
     const vec v484 = v483 * v349;
     const vec v485 = v480 + v484;
@@ -3898,6 +3871,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v516 = v261 - v260;
     const vec v517 = v516 * v285;
     const vec v518 = v515 + v517;
+    if (far) v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at);
     const vec v519 = (-0.5) + v298;
     const vec v520 = v300 + v519;
     const vec v521 = v297 * v520;
@@ -3940,6 +3914,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     v_store(out[23] + at, v552);
     const vec v553 = v460 - v459;
     const vec v554 = v553 + v462;
+    if (far) v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at);
     const vec v555 = v554 * v258;
     const vec v556 = (-0.5) - v465;
     const vec v557 = v467 + v556;
@@ -3982,6 +3957,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v589 = v587 - v588;
     v_store(out[29] + at, v589);
     const vec v590 = v74 * h[48];
+    if (far) v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at);
     const vec v591 = v80 * h[50];
     const vec v592 = v590 - v591;
     const vec v593 = 1.0 / v70;
@@ -4023,6 +3999,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v629 = h[29] * v616;
     const vec v630 = h[30] * v608;
     const vec v631 = v629 - v630;
+    if (far) v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at);
     const vec v632 = h[56] * v631;
     const vec v633 = v628 - v632;
     const vec v634 = h[30] + v631;
@@ -4065,6 +4042,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v665 = v663 + v664;
     const vec v666 = h[59] * v621;
     const vec v667 = v665 - v666;
+    if (far) v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at);
     const vec v668 = v667 * v285;
     const vec v669 = h[59] * v634;
     const vec v670 = v80 * h[49];
@@ -4107,6 +4085,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v701 = v700 + v622;
     const vec v702 = v701 * v285;
     const vec v703 = 0.5 - v625;
+    if (far) v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at);
     const vec v704 = v703 - v627;
     const vec v705 = v704 + v632;
     const vec v706 = v705 - v635;
@@ -4149,6 +4128,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v737 = v734 + v736;
     const vec v738 = v200 * v737;
     const vec v739 = v733 * v386;
+    if (far) v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at);
     const vec v740 = v735 * v391;
     const vec v741 = v739 + v740;
     const vec v742 = v374 * v741;
@@ -4190,6 +4170,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v772 = v763 * v336;
     const vec v773 = v771 - v772;
     const vec v774 = sin0[1] * v773;
+    if (far) v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at);
     const vec v775 = cos0[1] * v338;
     const vec v776 = v774 + v775;
     const vec v777 = v776 * v349;
@@ -4232,6 +4213,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v808 = v803 * v349;
     const vec v809 = v807 + v808;
     const vec v810 = v200 * v809;
+    if (far) v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[174] + at), v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at);
     const vec v811 = v806 - v810;
     v_store(out[60] + at, v811);
     const vec v812 = v418 * v805;
@@ -4274,6 +4256,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v844 = v833 * v398;
     const vec v845 = v843 + v844;
     const vec v846 = v839 * v405;
+    if (far) v_fetch(out[178] + at), v_fetch(out[179] + at), v_fetch(out[180] + at), v_fetch(out[181] + at), v_fetch(out[182] + at), v_fetch(out[183] + at);
     const vec v847 = v845 + v846;
     const vec v848 = v374 * v847;
     const vec v849 = v842 - v848;
@@ -4316,6 +4299,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v880 = v374 * v879;
     const vec v881 = v876 - v880;
     v_store(out[72] + at, v881);
+    if (far) v_fetch(out[184] + at), v_fetch(out[185] + at), v_fetch(out[186] + at), v_fetch(out[187] + at), v_fetch(out[188] + at), v_fetch(out[189] + at);
     const vec v882 = v413 * v875;
     const vec v883 = v418 * v879;
     const vec v884 = v882 - v883;
@@ -4357,6 +4341,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v915 = h[29] * v908;
     const vec v916 = h[30] * v903;
     const vec v917 = v915 + v916;
+    if (far) v_fetch(out[190] + at), v_fetch(out[191] + at), v_fetch(out[192] + at), v_fetch(out[193] + at), v_fetch(out[194] + at), v_fetch(out[195] + at);
     const vec v918 = sin0[3] * v917;
     const vec v919 = cos0[3] * v618;
     const vec v920 = v918 + v919;
@@ -4399,6 +4384,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v951 = h[30] * v945;
     const vec v952 = h[29] * v947;
     const vec v953 = v951 - v952;
+    if (far) v_fetch(out[196] + at), v_fetch(out[197] + at), v_fetch(out[198] + at), v_fetch(out[199] + at), v_fetch(out[200] + at), v_fetch(out[201] + at);
     const vec v954 = v953 * v297;
     const vec v955 = v950 + v954;
     const vec v956 = v200 * v955;
@@ -4441,6 +4427,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v987 = v985 - v986;
     const vec v988 = v987 * v297;
     const vec v989 = v982 + v988;
+    if (far) v_fetch(out[202] + at), v_fetch(out[203] + at), v_fetch(out[204] + at), v_fetch(out[205] + at), v_fetch(out[206] + at), v_fetch(out[207] + at);
     const vec v990 = v200 * v989;
     const vec v991 = v981 * v386;
     const vec v992 = v987 * v391;
@@ -4483,6 +4470,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1023 = h[29] * v1019;
     const vec v1024 = h[30] * v1015;
     const vec v1025 = v1023 + v1024;
+    if (far) v_fetch(out[208] + at), v_fetch(out[209] + at), v_fetch(out[210] + at), v_fetch(out[211] + at), v_fetch(out[212] + at), v_fetch(out[213] + at);
     const vec v1026 = v1025 * v285;
     const vec v1027 = v1022 - v1026;
     const vec v1028 = v200 * v1027;
@@ -4524,6 +4512,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1058 = v1056 - v1057;
     const vec v1059 = v374 * v1058;
     const vec v1060 = v1055 - v1059;
+    if (far) v_fetch(out[214] + at), v_fetch(out[215] + at), v_fetch(out[216] + at), v_fetch(out[217] + at), v_fetch(out[218] + at), v_fetch(out[219] + at);
     v_store(out[102] + at, v1060);
     const vec v1061 = v413 * v1054;
     const vec v1062 = v418 * v1058;
@@ -4566,6 +4555,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1085 = h[17] * v438;
     const vec v1086 = h[15] * v434;
     const vec v1087 = v1085 + v1086;
+    if (far) v_fetch(out[220] + at), v_fetch(out[221] + at), v_fetch(out[222] + at), v_fetch(out[223] + at), v_fetch(out[224] + at), v_fetch(out[225] + at);
     v_store(out[117] + at, v1087);
     const vec v1088 = h[17] * v447;
     const vec v1089 = h[15] * v443;
@@ -4608,6 +4598,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1112 = v1110 - v1111;
     const vec v1113 = v1112 * v349;
     const vec v1114 = v1109 + v1113;
+    if (far) v_fetch(out[226] + at), v_fetch(out[227] + at), v_fetch(out[228] + at), v_fetch(out[229] + at), v_fetch(out[230] + at), v_fetch(out[231] + at);
     const vec v1115 = v200 * v1114;
     const vec v1116 = v1108 * v398;
     const vec v1117 = v1112 * v405;
@@ -4650,6 +4641,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1148 = v1147 * v349;
     const vec v1149 = v1144 + v1148;
     const vec v1150 = v200 * v1149;
+    if (far) v_fetch(out[232] + at), v_fetch(out[233] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     const vec v1151 = v1138 * v382;
     const vec v1152 = v1142 * v398;
     const vec v1153 = v1151 - v1152;
@@ -4691,6 +4683,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1183 = v1175 * v386;
     const vec v1184 = v1179 * v391;
     const vec v1185 = v1183 + v1184;
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     const vec v1186 = v374 * v1185;
     const vec v1187 = v1182 - v1186;
     v_store(out[144] + at, v1187);
@@ -4733,6 +4726,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1219 = v1217 + v1218;
     const vec v1220 = v374 * v1219;
     const vec v1221 = v1216 - v1220;
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     v_store(out[150] + at, v1221);
     const vec v1222 = v413 * v1215;
     const vec v1223 = v418 * v1219;
@@ -4775,6 +4769,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1251 = v1249 - v1250;
     v_store(out[160] + at, v1251);
     const vec v1252 = v452 * v258;
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST);
     const vec v1253 = v456 * v382;
     const vec v1254 = v1252 - v1253;
     v_store(out[161] + at, v1254);
@@ -4817,6 +4812,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1283 = v155 * h[78];
     const vec v1284 = v151 * h[85];
     const vec v1285 = v1283 + v1284;
+    if (far) v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST);
     const vec v1286 = -v1285;
     v_store(out[170] + at, v1286);
     const vec v1287 = v428 * v200;
@@ -4858,6 +4854,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1316 = v371 * v413;
     const vec v1317 = v197 * v418;
     const vec v1318 = v1316 - v1317;
+    if (far) v_fetch(out[28] + at + WIDEST), v_fetch(out[29] + at + WIDEST), v_fetch(out[30] + at + WIDEST), v_fetch(out[31] + at + WIDEST), v_fetch(out[32] + at + WIDEST), v_fetch(out[33] + at + WIDEST);
     v_store(out[178] + at, v1318);
     const vec v1319 = v371 * v424;
     const vec v1320 = v197 * v429;
@@ -4900,6 +4897,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v1351 = v1349 - v1350;
     v_store(out[185] + at, v1351);
     const vec v1352 = v358 * v434;
+    if (far) v_fetch(out[34] + at + WIDEST), v_fetch(out[35] + at + WIDEST), v_fetch(out[36] + at + WIDEST), v_fetch(out[37] + at + WIDEST), v_fetch(out[38] + at + WIDEST), v_fetch(out[39] + at + WIDEST);
     const vec v1353 = v159 * h[104];
     const vec v1354 = v155 * h[106];
     const vec v1355 = v1353 + v1354;
@@ -4942,6 +4940,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     v_store(out[199] + at, v1378);
     const vec v1379 = v159 * (-9.81);
     v_store(out[200] + at, v1379);
+    if (far) v_fetch(out[40] + at + WIDEST), v_fetch(out[41] + at + WIDEST), v_fetch(out[42] + at + WIDEST), v_fetch(out[43] + at + WIDEST), v_fetch(out[44] + at + WIDEST), v_fetch(out[45] + at + WIDEST);
     const vec v1380 = v159 * h[99];
     const vec v1381 = v155 * h[111];
     const vec v1382 = v1380 + v1381;
@@ -5110,8 +5109,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v105 = v91 - v104;
     v_store(out[5] + at, v105);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v35 + 0 * v49 + 0 * v51 + 0 * v75 + 0 * v89 + 0 * v105);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
 }
 #endif
 
@@ -5238,8 +5236,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v105 = v91 - v104;
     v_store(out[5] + at, v105);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v35 + 0 * v49 + 0 * v51 + 0 * v75 + 0 * v89 + 0 * v105);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
 }
 #endif
 

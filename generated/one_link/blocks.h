@@ -9,7 +9,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at);
+    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     vec angle0[] = {v2}, sin0[1], cos0[1];
@@ -19,10 +19,10 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v4 = h[1] * sin0[0];
     v_store(out[1] + at, v4);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v3 + 0 * v4);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v5 = -v4;
     v_store(out[2] + at, v5);
+    if (far) v_fetch(out[7] + at), v_fetch(out[0] + at + WIDEST);
     v_store(out[3] + at, v3);
     v_store(out[4] + at, cos0[0]);
     v_store(out[5] + at, sin0[0]);

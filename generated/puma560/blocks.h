@@ -9,7 +9,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[3] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -27,7 +27,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v13 = h[4] * cos0[0];
     const vec v14 = h[5] * sin0[0];
     const vec v15 = v13 + v14;
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v16 = h[10] * v15;
     const vec v17 = h[11] + v16;
     const vec v18 = v15 * cos0[1];
@@ -42,10 +41,10 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v27 = v17 + v26;
     const vec v28 = v25 * h[27];
     const vec v29 = v21 * h[16];
+    if (far) v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at);
     const vec v30 = h[17] - v29;
     const vec v31 = v30 * h[24];
     const vec v32 = v23 * cos0[1];
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v33 = v15 * sin0[1];
     const vec v34 = v32 - v33;
     const vec v35 = v34 * h[25];
@@ -63,7 +62,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v47 = v45 + v46;
     const vec v48 = v47 * sin0[2];
     const vec v49 = v44 + v48;
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v50 = h[30] * v49;
     const vec v51 = v40 + v50;
     const vec v52 = v38 * h[31];
@@ -76,12 +74,12 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v59 = v51 + v58;
     const vec v60 = v49 * cos0[3];
     const vec v61 = v55 * h[31];
+    if (far) v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at);
     const vec v62 = v38 * h[32];
     const vec v63 = v61 + v62;
     const vec v64 = v63 * sin0[3];
     const vec v65 = v60 + v64;
     const vec v66 = h[35] * v65;
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v67 = v59 + v66;
     const vec v68 = v57 * h[36];
     const vec v69 = v63 * cos0[3];
@@ -99,7 +97,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v81 = v76 + v80;
     const vec v82 = h[40] * v81;
     const vec v83 = v75 + v82;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v84 = v73 * h[41];
     const vec v85 = v79 * cos0[4];
     const vec v86 = v65 * sin0[4];
@@ -109,6 +106,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v90 = h[44] * v89;
     const vec v91 = v83 + v90;
     const vec v92 = v81 * cos0[5];
+    if (far) v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at);
     const vec v93 = v87 * h[41];
     const vec v94 = v73 * h[42];
     const vec v95 = v93 + v94;
@@ -117,7 +115,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v98 = h[45] * v97;
     const vec v99 = v91 + v98;
     const vec v100 = h[48] * v97;
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v101 = v95 * cos0[5];
     const vec v102 = v81 * sin0[5];
     const vec v103 = v101 - v102;
@@ -135,7 +132,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[0] + at, v114);
     const vec v115 = h[6] * cos0[0];
     const vec v116 = h[7] * sin0[0];
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v117 = v115 + v116;
     const vec v118 = h[10] * v117;
     const vec v119 = h[12] + v118;
@@ -143,6 +139,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v121 = h[7] * cos0[0];
     const vec v122 = h[6] * sin0[0];
     const vec v123 = v121 - v122;
+    if (far) v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at);
     const vec v124 = v123 * h[14];
     const vec v125 = v124 + h[18];
     const vec v126 = v125 * sin0[1];
@@ -153,7 +150,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v131 = v123 * h[16];
     const vec v132 = h[19] - v131;
     const vec v133 = v132 * h[24];
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v134 = v125 * cos0[1];
     const vec v135 = v117 * sin0[1];
     const vec v136 = v134 - v135;
@@ -171,12 +167,12 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v148 = v132 * h[25];
     const vec v149 = v147 + v148;
     const vec v150 = v149 * sin0[2];
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v151 = v146 + v150;
     const vec v152 = h[30] * v151;
     const vec v153 = v142 + v152;
     const vec v154 = v140 * h[31];
     const vec v155 = v149 * cos0[2];
+    if (far) v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at);
     const vec v156 = v145 * sin0[2];
     const vec v157 = v155 - v156;
     const vec v158 = v157 * h[32];
@@ -189,7 +185,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v165 = v163 + v164;
     const vec v166 = v165 * sin0[3];
     const vec v167 = v162 + v166;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v168 = h[35] * v167;
     const vec v169 = v161 + v168;
     const vec v170 = v159 * h[36];
@@ -207,9 +202,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v182 = v181 * sin0[4];
     const vec v183 = v178 + v182;
     const vec v184 = h[40] * v183;
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v185 = v177 + v184;
     const vec v186 = v175 * h[41];
+    if (far) v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at);
     const vec v187 = v181 * cos0[4];
     const vec v188 = v167 * sin0[4];
     const vec v189 = v187 - v188;
@@ -225,7 +220,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v199 = v194 + v198;
     const vec v200 = h[45] * v199;
     const vec v201 = v193 + v200;
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v202 = h[48] * v199;
     const vec v203 = v197 * cos0[5];
     const vec v204 = v183 * sin0[5];
@@ -243,7 +237,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v216 = v201 + v215;
     v_store(out[1] + at, v216);
     const vec v217 = h[8] * cos0[0];
-    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
+    if (far) v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at);
     const vec v218 = h[9] * sin0[0];
     const vec v219 = v217 + v218;
     const vec v220 = h[10] * v219;
@@ -261,7 +255,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v232 = v229 * h[27];
     const vec v233 = v225 * h[16];
     const vec v234 = h[21] - v233;
-    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at);
     const vec v235 = v234 * h[24];
     const vec v236 = v227 * cos0[1];
     const vec v237 = v219 * sin0[1];
@@ -277,9 +270,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v247 = v245 - v246;
     const vec v248 = v247 * cos0[2];
     const vec v249 = v238 * h[24];
+    if (far) v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at);
     const vec v250 = v234 * h[25];
     const vec v251 = v249 + v250;
-    if (far) v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at);
     const vec v252 = v251 * sin0[2];
     const vec v253 = v248 + v252;
     const vec v254 = h[30] * v253;
@@ -297,7 +290,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v266 = v242 * h[32];
     const vec v267 = v265 + v266;
     const vec v268 = v267 * sin0[3];
-    if (far) v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at);
     const vec v269 = v264 + v268;
     const vec v270 = h[35] * v269;
     const vec v271 = v263 + v270;
@@ -310,12 +302,12 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v278 = h[39] * v277;
     const vec v279 = v271 + v278;
     const vec v280 = v269 * cos0[4];
+    if (far) v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at);
     const vec v281 = v275 * h[36];
     const vec v282 = v261 * h[37];
     const vec v283 = v281 + v282;
     const vec v284 = v283 * sin0[4];
     const vec v285 = v280 + v284;
-    if (far) v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at);
     const vec v286 = h[40] * v285;
     const vec v287 = v279 + v286;
     const vec v288 = v277 * h[41];
@@ -333,7 +325,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v300 = v299 * sin0[5];
     const vec v301 = v296 + v300;
     const vec v302 = h[45] * v301;
-    if (far) v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v303 = v295 + v302;
     const vec v304 = h[48] * v301;
     const vec v305 = v299 * cos0[5];
@@ -344,6 +335,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v310 = v308 + v309;
     const vec v311 = h[49] * v310;
     const vec v312 = v304 + v311;
+    if (far) v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at);
     const vec v313 = v293 * h[46];
     const vec v314 = v307 * h[47];
     const vec v315 = v313 - v314;
@@ -352,8 +344,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v318 = v303 + v317;
     v_store(out[2] + at, v318);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v114 + 0 * v216 + 0 * v318);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v319 = v318 - h[53];
     const vec v320 = h[1] * v319;
     const vec v321 = v216 - h[52];
@@ -376,6 +367,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[10] + at, v117);
     v_store(out[11] + at, v219);
     const vec v331 = v318 - v221;
+    if (far) v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at);
     const vec v332 = v117 * v331;
     const vec v333 = v216 - v119;
     const vec v334 = v219 * v333;
@@ -408,6 +400,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v352 = v318 - v231;
     const vec v353 = v127 * v352;
     const vec v354 = v216 - v129;
+    if (far) v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at);
     const vec v355 = v229 * v354;
     const vec v356 = v353 - v355;
     v_store(out[21] + at, v356);
@@ -440,6 +433,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v377 = v38 * v352;
     const vec v378 = v376 - v377;
     v_store(out[28] + at, v378);
+    if (far) v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at);
     const vec v379 = v38 * v354;
     const vec v380 = v140 * v357;
     const vec v381 = v379 - v380;
@@ -471,6 +465,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[39] + at, v396);
     const vec v397 = v261 * v387;
     const vec v398 = v57 * v382;
+    if (far) v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at);
     const vec v399 = v397 - v398;
     v_store(out[40] + at, v399);
     const vec v400 = v57 * v384;
@@ -503,6 +498,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v417 = v415 - v416;
     v_store(out[51] + at, v417);
     const vec v418 = v277 * v408;
+    if (far) v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     const vec v419 = v73 * v403;
     const vec v420 = v418 - v419;
     v_store(out[52] + at, v420);
@@ -535,6 +531,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v437 = v293 * v426;
     const vec v438 = v436 - v437;
     v_store(out[63] + at, v438);
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     const vec v439 = v293 * v429;
     const vec v440 = v89 * v424;
     const vec v441 = v439 - v440;
@@ -566,6 +563,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[74] + at, v456);
     v_store(out[75] + at, v_splat(1.0));
     v_store(out[76] + at, v_splat(1.0));
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     v_store(out[77] + at, v_splat(1.0));
     const vec v457 = h[54] * v319;
     const vec v458 = h[55] * v321;
@@ -598,6 +596,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v478 = h[61] * v324;
     const vec v479 = h[62] * v319;
     const vec v480 = v478 - v479;
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST);
     v_store(out[85] + at, v480);
     const vec v481 = h[62] * v321;
     const vec v482 = h[60] * v324;
@@ -640,7 +639,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
+    if (far) v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[12] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -655,7 +654,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v12 = h[52] + v11;
     vec angle0[] = {v2, v4, v6, v8, v10, v12}, sin0[6], cos0[6];
     v_sincos(6, angle0, sin0, cos0);
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v13 = h[13] * cos0[0];
     const vec v14 = h[14] * sin0[0];
     const vec v15 = v13 + v14;
@@ -668,10 +666,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v22 = v21 * h[23];
     const vec v23 = v22 + h[24];
     const vec v24 = v23 * sin0[1];
+    if (far) v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at);
     const vec v25 = v18 + v24;
     const vec v26 = h[32] * v25;
     const vec v27 = v17 + v26;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v28 = v25 * h[36];
     const vec v29 = v21 * h[25];
     const vec v30 = h[26] - v29;
@@ -686,7 +684,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v39 = h[38] * v38;
     const vec v40 = v27 + v39;
     const vec v41 = v25 * h[35];
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v42 = v36 * h[36];
     const vec v43 = v41 - v42;
     const vec v44 = v43 * cos0[2];
@@ -696,13 +693,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v48 = v47 * sin0[2];
     const vec v49 = v44 + v48;
     const vec v50 = h[39] * v49;
+    if (far) v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at);
     const vec v51 = v40 + v50;
     const vec v52 = v38 * h[40];
     const vec v53 = v47 * cos0[2];
     const vec v54 = v43 * sin0[2];
     const vec v55 = v53 - v54;
     const vec v56 = v55 * h[41];
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v57 = v52 - v56;
     const vec v58 = h[43] * v57;
     const vec v59 = v51 + v58;
@@ -718,13 +715,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v69 = v63 * cos0[3];
     const vec v70 = v49 * sin0[3];
     const vec v71 = v69 - v70;
-    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     const vec v72 = v71 * h[46];
     const vec v73 = v68 - v72;
     const vec v74 = h[48] * v73;
     const vec v75 = v67 + v74;
     const vec v76 = v65 * cos0[4];
     const vec v77 = v71 * h[45];
+    if (far) v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at);
     const vec v78 = v57 * h[46];
     const vec v79 = v77 + v78;
     const vec v80 = v79 * sin0[4];
@@ -733,7 +730,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v83 = v75 + v82;
     const vec v84 = v73 * h[50];
     const vec v85 = v79 * cos0[4];
-    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     const vec v86 = v65 * sin0[4];
     const vec v87 = v85 - v86;
     const vec v88 = v87 * h[51];
@@ -749,10 +745,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v98 = h[54] * v97;
     const vec v99 = v91 + v98;
     const vec v100 = h[57] * v97;
-    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v101 = v95 * cos0[5];
     const vec v102 = v81 * sin0[5];
     const vec v103 = v101 - v102;
+    if (far) v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at);
     const vec v104 = v103 * h[55];
     const vec v105 = v89 * h[56];
     const vec v106 = v104 + v105;
@@ -764,7 +760,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v112 = h[59] * v111;
     const vec v113 = v108 + v112;
     const vec v114 = v99 + v113;
-    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
     v_store(out[0] + at, v114);
     const vec v115 = h[15] * cos0[0];
     const vec v116 = h[16] * sin0[0];
@@ -780,8 +775,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v126 = v125 * sin0[1];
     const vec v127 = v120 + v126;
     const vec v128 = h[32] * v127;
-    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at);
     const vec v129 = v119 + v128;
+    if (far) v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at);
     const vec v130 = v127 * h[36];
     const vec v131 = v123 * h[25];
     const vec v132 = h[28] - v131;
@@ -796,7 +791,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v141 = h[38] * v140;
     const vec v142 = v129 + v141;
     const vec v143 = v127 * h[35];
-    if (far) v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at);
     const vec v144 = v138 * h[36];
     const vec v145 = v143 - v144;
     const vec v146 = v145 * cos0[2];
@@ -809,9 +803,9 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v153 = v142 + v152;
     const vec v154 = v140 * h[40];
     const vec v155 = v149 * cos0[2];
+    if (far) v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at);
     const vec v156 = v145 * sin0[2];
     const vec v157 = v155 - v156;
-    if (far) v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at);
     const vec v158 = v157 * h[41];
     const vec v159 = v154 - v158;
     const vec v160 = h[43] * v159;
@@ -827,7 +821,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v170 = v159 * h[45];
     const vec v171 = v165 * cos0[3];
     const vec v172 = v151 * sin0[3];
-    if (far) v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at);
     const vec v173 = v171 - v172;
     const vec v174 = v173 * h[46];
     const vec v175 = v170 - v174;
@@ -837,12 +830,12 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v179 = v173 * h[45];
     const vec v180 = v159 * h[46];
     const vec v181 = v179 + v180;
+    if (far) v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at);
     const vec v182 = v181 * sin0[4];
     const vec v183 = v178 + v182;
     const vec v184 = h[49] * v183;
     const vec v185 = v177 + v184;
     const vec v186 = v175 * h[50];
-    if (far) v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at);
     const vec v187 = v181 * cos0[4];
     const vec v188 = v167 * sin0[4];
     const vec v189 = v187 - v188;
@@ -858,7 +851,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v199 = v194 + v198;
     const vec v200 = h[54] * v199;
     const vec v201 = v193 + v200;
-    if (far) v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at);
     const vec v202 = h[57] * v199;
     const vec v203 = v197 * cos0[5];
     const vec v204 = v183 * sin0[5];
@@ -866,6 +858,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v206 = v205 * h[55];
     const vec v207 = v191 * h[56];
     const vec v208 = v206 + v207;
+    if (far) v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at);
     const vec v209 = h[58] * v208;
     const vec v210 = v202 + v209;
     const vec v211 = v191 * h[55];
@@ -874,7 +867,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v214 = h[59] * v213;
     const vec v215 = v210 + v214;
     const vec v216 = v201 + v215;
-    if (far) v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at);
     v_store(out[1] + at, v216);
     const vec v217 = h[17] * cos0[0];
     const vec v218 = h[18] * sin0[0];
@@ -889,11 +881,11 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v227 = v226 + h[29];
     const vec v228 = v227 * sin0[1];
     const vec v229 = v222 + v228;
-    if (far) v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at);
     const vec v230 = h[32] * v229;
     const vec v231 = v221 + v230;
     const vec v232 = v229 * h[36];
     const vec v233 = v225 * h[25];
+    if (far) v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at);
     const vec v234 = h[30] - v233;
     const vec v235 = v234 * h[33];
     const vec v236 = v227 * cos0[1];
@@ -905,7 +897,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v242 = v232 + v241;
     const vec v243 = h[38] * v242;
     const vec v244 = v231 + v243;
-    if (far) v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at);
     const vec v245 = v229 * h[35];
     const vec v246 = v240 * h[36];
     const vec v247 = v245 - v246;
@@ -921,8 +912,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v257 = v251 * cos0[2];
     const vec v258 = v247 * sin0[2];
     const vec v259 = v257 - v258;
-    if (far) v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at);
     const vec v260 = v259 * h[41];
+    if (far) v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at);
     const vec v261 = v256 - v260;
     const vec v262 = h[43] * v261;
     const vec v263 = v255 + v262;
@@ -936,7 +927,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v271 = v263 + v270;
     const vec v272 = v261 * h[45];
     const vec v273 = v267 * cos0[3];
-    if (far) v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at);
     const vec v274 = v253 * sin0[3];
     const vec v275 = v273 - v274;
     const vec v276 = v275 * h[46];
@@ -950,9 +940,9 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v284 = v283 * sin0[4];
     const vec v285 = v280 + v284;
     const vec v286 = h[49] * v285;
+    if (far) v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at);
     const vec v287 = v279 + v286;
     const vec v288 = v277 * h[50];
-    if (far) v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at);
     const vec v289 = v283 * cos0[4];
     const vec v290 = v269 * sin0[4];
     const vec v291 = v289 - v290;
@@ -967,7 +957,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v300 = v299 * sin0[5];
     const vec v301 = v296 + v300;
     const vec v302 = h[54] * v301;
-    if (far) v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at);
     const vec v303 = v295 + v302;
     const vec v304 = h[57] * v301;
     const vec v305 = v299 * cos0[5];
@@ -979,11 +968,11 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v311 = h[58] * v310;
     const vec v312 = v304 + v311;
     const vec v313 = v293 * h[55];
+    if (far) v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at);
     const vec v314 = v307 * h[56];
     const vec v315 = v313 - v314;
     const vec v316 = h[59] * v315;
     const vec v317 = v312 + v316;
-    if (far) v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at);
     const vec v318 = v303 + v317;
     v_store(out[2] + at, v318);
     const vec v319 = v97 * h[63];
@@ -999,7 +988,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v329 = 1.0 - v328;
     const vec v330 = v301 * h[69];
     const vec v331 = v310 * h[70];
-    if (far) v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at);
     const vec v332 = v330 + v331;
     const vec v333 = v315 * h[71];
     const vec v334 = v332 + v333;
@@ -1007,6 +995,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v336 = v323 + v335;
     const vec v337 = v_truth(v_splat(1.0) <= v336);
     const vec v338 = v199 * h[69];
+    if (far) v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at);
     const vec v339 = v208 * h[70];
     const vec v340 = v338 + v339;
     const vec v341 = v213 * h[71];
@@ -1014,7 +1003,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v343 = v301 * h[66];
     const vec v344 = v310 * h[67];
     const vec v345 = v343 + v344;
-    if (far) v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at);
     const vec v346 = v315 * h[68];
     const vec v347 = v345 + v346;
     const vec v348 = v342 - v347;
@@ -1030,11 +1018,11 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v358 = v97 * h[69];
     const vec v359 = v106 * h[70];
     const vec v360 = v358 + v359;
-    if (far) v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at);
     const vec v361 = v111 * h[71];
     const vec v362 = v360 + v361;
     const vec v363 = v301 * h[63];
     const vec v364 = v310 * h[64];
+    if (far) v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at);
     const vec v365 = v363 + v364;
     const vec v366 = v315 * h[65];
     const vec v367 = v365 + v366;
@@ -1045,7 +1033,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v372 = v106 * h[67];
     const vec v373 = v371 + v372;
     const vec v374 = v111 * h[68];
-    if (far) v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at);
     const vec v375 = v373 + v374;
     const vec v376 = v199 * h[63];
     const vec v377 = v208 * h[64];
@@ -1061,9 +1048,9 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v387 = v354 - v328;
     const vec v388 = v334 + v387;
     const vec v389 = v_truth(v_splat(1.0) <= v388);
-    if (far) v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[174] + at);
     const vec v390 = v375 - v380;
     const vec v391 = v_truth(v_splat(0.0) < v390);
+    if (far) v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at), v_fetch(out[133] + at);
     const vec v392 = v_blend(v391 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v393 = v362 + v367;
     const vec v394 = v_sqrt(v388);
@@ -1077,7 +1064,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v402 = v334 + v401;
     const vec v403 = v_sqrt(v402);
     const vec v404 = 1.0 / v403;
-    if (far) v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at), v_fetch(out[180] + at);
     const vec v405 = 0.5 * v404;
     const vec v406 = v399 * v405;
     const vec v407 = v_blend(v389 != 0, v398, v406);
@@ -1091,8 +1077,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v414 = 0.5 * v382;
     const vec v415 = v370 * v414;
     const vec v416 = v342 + v347;
+    if (far) v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at), v_fetch(out[139] + at);
     const vec v417 = v396 * v416;
-    if (far) v_fetch(out[181] + at), v_fetch(out[182] + at), v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at), v_fetch(out[186] + at);
     const vec v418 = v392 * v417;
     const vec v419 = v368 * v405;
     const vec v420 = v_blend(v389 != 0, v418, v419);
@@ -1108,7 +1094,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v429 = v380 - v375;
     const vec v430 = v405 * v429;
     const vec v431 = v_blend(v389 != 0, v428, v430);
-    if (far) v_fetch(out[187] + at), v_fetch(out[188] + at), v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at), v_fetch(out[192] + at);
     const vec v432 = v_blend(v357 != 0, v426, v431);
     const vec v433 = v_blend(v337 != 0, v424, v432);
     v_store(out[5] + at, v433);
@@ -1120,12 +1105,12 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v439 = v392 * v438;
     const vec v440 = 0.5 * v403;
     const vec v441 = v_blend(v389 != 0, v439, v440);
+    if (far) v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at), v_fetch(out[145] + at);
     const vec v442 = v_blend(v357 != 0, v437, v441);
     const vec v443 = v_blend(v337 != 0, v435, v442);
     v_store(out[6] + at, v443);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v114 + 0 * v216 + 0 * v318 + 0 * v409 + 0 * v422 + 0 * v433 + 0 * v443);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v444 = v318 - h[62];
     const vec v445 = h[1] * v444;
     const vec v446 = v216 - h[61];
@@ -1147,6 +1132,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[13] + at, v_splat(h[0]));
     v_store(out[14] + at, v_splat(h[1]));
     v_store(out[15] + at, v_splat(h[2]));
+    if (far) v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at), v_fetch(out[151] + at);
     v_store(out[16] + at, v15);
     v_store(out[17] + at, v117);
     v_store(out[18] + at, v219);
@@ -1174,6 +1160,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[25] + at, v470);
     const vec v471 = v234 * v461;
     const vec v472 = v30 * v456;
+    if (far) v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at), v_fetch(out[157] + at);
     const vec v473 = v471 - v472;
     v_store(out[26] + at, v473);
     const vec v474 = v30 * v458;
@@ -1200,6 +1187,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v486 = v25 * v479;
     const vec v487 = v127 * v482;
     const vec v488 = v486 - v487;
+    if (far) v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at), v_fetch(out[163] + at);
     v_store(out[36] + at, v488);
     v_store(out[37] + at, v25);
     v_store(out[38] + at, v127);
@@ -1226,6 +1214,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v501 = v242 * v482;
     const vec v502 = v38 * v477;
     const vec v503 = v501 - v502;
+    if (far) v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at), v_fetch(out[169] + at);
     v_store(out[47] + at, v503);
     const vec v504 = v38 * v479;
     const vec v505 = v140 * v482;
@@ -1253,6 +1242,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[59] + at, v515);
     const vec v516 = v49 * v509;
     const vec v517 = v151 * v512;
+    if (far) v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[174] + at), v_fetch(out[175] + at);
     const vec v518 = v516 - v517;
     v_store(out[60] + at, v518);
     v_store(out[61] + at, v49);
@@ -1279,6 +1269,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[73] + at, v65);
     v_store(out[74] + at, v167);
     v_store(out[75] + at, v269);
+    if (far) v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at), v_fetch(out[180] + at), v_fetch(out[181] + at);
     const vec v528 = v318 - v271;
     const vec v529 = v167 * v528;
     const vec v530 = v216 - v169;
@@ -1306,6 +1297,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v545 = v543 - v544;
     v_store(out[83] + at, v545);
     const vec v546 = v73 * v530;
+    if (far) v_fetch(out[182] + at), v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at), v_fetch(out[186] + at), v_fetch(out[187] + at);
     const vec v547 = v175 * v533;
     const vec v548 = v546 - v547;
     v_store(out[84] + at, v548);
@@ -1332,6 +1324,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v558 = v81 * v551;
     const vec v559 = v183 * v554;
     const vec v560 = v558 - v559;
+    if (far) v_fetch(out[188] + at), v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at), v_fetch(out[192] + at), v_fetch(out[0] + at + WIDEST);
     v_store(out[96] + at, v560);
     v_store(out[97] + at, v81);
     v_store(out[98] + at, v183);
@@ -1359,6 +1352,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[111] + at, v301);
     const vec v570 = v318 - v303;
     const vec v571 = v199 * v570;
+    if (far) v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     const vec v572 = v216 - v201;
     const vec v573 = v301 * v572;
     const vec v574 = v571 - v573;
@@ -1385,6 +1379,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v585 = h[5] * v449;
     const vec v586 = h[3] * v444;
     const vec v587 = v585 - v586;
+    if (far) v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST);
     v_store(out[122] + at, v587);
     const vec v588 = h[3] * v446;
     const vec v589 = h[4] * v449;
@@ -1411,6 +1406,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v600 = h[10] * v444;
     const vec v601 = h[11] * v446;
     const vec v602 = v600 - v601;
+    if (far) v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST);
     v_store(out[133] + at, v602);
     const vec v603 = h[11] * v449;
     const vec v604 = h[9] * v444;
@@ -1438,6 +1434,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v612 = v111 * h[74];
     const vec v613 = v611 + v612;
     v_store(out[148] + at, v613);
+    if (far) v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST), v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST);
     const vec v614 = v199 * h[72];
     const vec v615 = v208 * h[73];
     const vec v616 = v614 + v615;
@@ -1464,6 +1461,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[152] + at, v633);
     const vec v634 = v301 * h[75];
     const vec v635 = v310 * h[76];
+    if (far) v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST), v_fetch(out[28] + at + WIDEST), v_fetch(out[29] + at + WIDEST), v_fetch(out[30] + at + WIDEST);
     const vec v636 = v634 + v635;
     const vec v637 = v315 * h[77];
     const vec v638 = v636 + v637;
@@ -1491,6 +1489,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[159] + at, v455);
     v_store(out[160] + at, v_splat(h[0]));
     v_store(out[161] + at, v_splat(h[1]));
+    if (far) v_fetch(out[31] + at + WIDEST), v_fetch(out[32] + at + WIDEST), v_fetch(out[33] + at + WIDEST), v_fetch(out[34] + at + WIDEST), v_fetch(out[35] + at + WIDEST), v_fetch(out[36] + at + WIDEST);
     v_store(out[162] + at, v_splat(h[2]));
     v_store(out[163] + at, v470);
     v_store(out[164] + at, v473);
@@ -1517,6 +1516,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[185] + at, v175);
     v_store(out[186] + at, v277);
     v_store(out[187] + at, v563);
+    if (far) v_fetch(out[37] + at + WIDEST);
     v_store(out[188] + at, v566);
     v_store(out[189] + at, v569);
     v_store(out[190] + at, v89);
@@ -1532,7 +1532,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
+    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -1575,7 +1575,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v38 = h[20] * v37;
     const vec v39 = v34 - v38;
     const vec v40 = h[21] * v39;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v41 = v33 + v40;
     const vec v42 = cos0[3] * v31;
     const vec v43 = h[19] * v37;
@@ -1618,7 +1617,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v80 = h[30] * v79;
     const vec v81 = v73 + v80;
     const vec v82 = h[33] * v79;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v83 = cos0[5] * v77;
     const vec v84 = sin0[5] * v63;
     const vec v85 = v83 - v84;
@@ -1627,6 +1625,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v88 = v86 + v87;
     const vec v89 = h[34] * v88;
     const vec v90 = v82 + v89;
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v91 = h[31] * v71;
     const vec v92 = h[32] * v85;
     const vec v93 = v91 - v92;
@@ -1661,7 +1660,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v122 = h[12] * v111;
     const vec v123 = h[11] * v109;
     const vec v124 = v122 - v123;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v125 = sin0[2] * v124;
     const vec v126 = v121 + v125;
     const vec v127 = h[18] * v126;
@@ -1705,7 +1703,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v165 = h[28] * v164;
     const vec v166 = v161 - v165;
     const vec v167 = h[29] * v166;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v168 = v160 + v167;
     const vec v169 = cos0[5] * v158;
     const vec v170 = h[27] * v164;
@@ -1722,6 +1719,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v181 = h[31] * v180;
     const vec v182 = h[32] * v166;
     const vec v183 = v181 + v182;
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v184 = h[34] * v183;
     const vec v185 = v177 + v184;
     const vec v186 = h[31] * v166;
@@ -1748,7 +1746,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v207 = h[11] * v206;
     const vec v208 = v205 + v207;
     const vec v209 = h[15] * v208;
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v210 = v201 - v209;
     const vec v211 = h[17] * v210;
     const vec v212 = v200 + v211;
@@ -1791,7 +1788,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v249 = h[23] * v243;
     const vec v250 = h[24] * v229;
     const vec v251 = v249 + v250;
-    if (far) v_fetch(out[37] + at);
     const vec v252 = sin0[4] * v251;
     const vec v253 = v248 + v252;
     const vec v254 = h[26] * v253;
@@ -1817,6 +1813,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v274 = sin0[5] * v253;
     const vec v275 = v273 - v274;
     const vec v276 = h[31] * v275;
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v277 = h[32] * v261;
     const vec v278 = v276 + v277;
     const vec v279 = h[34] * v278;
@@ -1835,8 +1832,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v292 = h[39] + v291;
     v_store(out[0] + at, v292);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v292);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v293 = v287 + v287;
     const vec v294 = 1.0 / v291;
     const vec v295 = 0.5 * v294;
@@ -1911,6 +1907,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v357 = v219 * v341;
     const vec v358 = v356 - v357;
     const vec v359 = v358 * v303;
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v360 = v29 * v341;
     const vec v361 = v124 * v346;
     const vec v362 = v360 - v361;
@@ -2004,6 +2001,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v442 = v96 - v49;
     const vec v443 = v142 * v442;
     const vec v444 = v441 - v443;
+    if (far) v_fetch(out[37] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST);
     const vec v445 = v444 * v296;
     const vec v446 = v440 + v445;
     const vec v447 = v237 * v442;
@@ -2097,6 +2095,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v527 = v526 * v296;
     const vec v528 = v522 + v527;
     const vec v529 = v269 * v524;
+    if (far) v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     const vec v530 = v79 * v517;
     const vec v531 = v529 - v530;
     const vec v532 = v531 * v299;
@@ -2138,7 +2137,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -2156,7 +2155,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v13 = h[6] * cos0[0];
     const vec v14 = cos0[0] * cos0[1];
     const vec v15 = sin0[0] * h[7];
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v16 = sin0[1] * v15;
     const vec v17 = v14 - v16;
     const vec v18 = h[9] * v17;
@@ -2170,11 +2168,11 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v26 = h[11] * v25;
     const vec v27 = v24 + v26;
     const vec v28 = h[15] * v27;
+    if (far) v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at);
     const vec v29 = v20 + v28;
     const vec v30 = h[17] * v29;
     const vec v31 = v19 + v30;
     const vec v32 = h[15] * v17;
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v33 = h[16] * v27;
     const vec v34 = v32 - v33;
     const vec v35 = cos0[2] * v34;
@@ -2192,7 +2190,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v47 = h[20] * v46;
     const vec v48 = v43 - v47;
     const vec v49 = h[21] * v48;
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v50 = v42 + v49;
     const vec v51 = cos0[3] * v40;
     const vec v52 = h[19] * v46;
@@ -2203,6 +2200,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v57 = h[22] * v56;
     const vec v58 = v50 + v57;
     const vec v59 = h[23] * v48;
+    if (far) v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at);
     const vec v60 = cos0[3] * v54;
     const vec v61 = sin0[3] * v40;
     const vec v62 = v60 - v61;
@@ -2210,7 +2208,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v64 = v59 - v63;
     const vec v65 = h[25] * v64;
     const vec v66 = v58 + v65;
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v67 = cos0[4] * v56;
     const vec v68 = h[23] * v62;
     const vec v69 = h[24] * v48;
@@ -2228,7 +2225,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v81 = h[29] * v80;
     const vec v82 = v74 + v81;
     const vec v83 = cos0[5] * v72;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v84 = h[27] * v78;
     const vec v85 = h[28] * v64;
     const vec v86 = v84 + v85;
@@ -2236,6 +2232,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v88 = v83 + v87;
     const vec v89 = h[30] * v88;
     const vec v90 = v82 + v89;
+    if (far) v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at);
     const vec v91 = h[33] * v88;
     const vec v92 = cos0[5] * v86;
     const vec v93 = sin0[5] * v72;
@@ -2246,7 +2243,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v98 = h[34] * v97;
     const vec v99 = v91 + v98;
     const vec v100 = h[31] * v80;
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v101 = h[32] * v94;
     const vec v102 = v100 - v101;
     const vec v103 = h[35] * v102;
@@ -2264,11 +2260,11 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v114 = h[16] * v111;
     const vec v115 = cos0[1] * v109;
     const vec v116 = sin0[0] * sin0[1];
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v117 = v115 - v116;
     const vec v118 = h[12] * v117;
     const vec v119 = cos0[0] * h[8];
     const vec v120 = h[11] * v119;
+    if (far) v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at);
     const vec v121 = v118 + v120;
     const vec v122 = h[15] * v121;
     const vec v123 = v114 - v122;
@@ -2282,7 +2278,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v131 = h[12] * v119;
     const vec v132 = v130 - v131;
     const vec v133 = sin0[2] * v132;
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v134 = v129 + v133;
     const vec v135 = h[18] * v134;
     const vec v136 = v125 + v135;
@@ -2301,7 +2296,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v149 = sin0[3] * v148;
     const vec v150 = v145 + v149;
     const vec v151 = h[22] * v150;
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
+    if (far) v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at);
     const vec v152 = v144 + v151;
     const vec v153 = h[23] * v142;
     const vec v154 = cos0[3] * v148;
@@ -2319,7 +2314,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v166 = v161 + v165;
     const vec v167 = h[26] * v166;
     const vec v168 = v160 + v167;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v169 = h[27] * v158;
     const vec v170 = cos0[4] * v164;
     const vec v171 = sin0[4] * v150;
@@ -2334,10 +2328,10 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v180 = v178 + v179;
     const vec v181 = sin0[5] * v180;
     const vec v182 = v177 + v181;
+    if (far) v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at);
     const vec v183 = h[30] * v182;
     const vec v184 = v176 + v183;
     const vec v185 = h[33] * v182;
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v186 = cos0[5] * v180;
     const vec v187 = sin0[5] * v166;
     const vec v188 = v186 - v187;
@@ -2355,7 +2349,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v200 = v199 - h[37];
     v_store(out[1] + at, v200);
     const vec v201 = h[8] * sin0[1];
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v202 = h[9] * v201;
     const vec v203 = h[10] + v202;
     const vec v204 = h[16] * v201;
@@ -2366,6 +2359,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v209 = v204 + v208;
     const vec v210 = h[17] * v209;
     const vec v211 = v203 + v210;
+    if (far) v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at);
     const vec v212 = h[15] * v201;
     const vec v213 = h[16] * v207;
     const vec v214 = v212 - v213;
@@ -2373,7 +2367,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v216 = h[11] * v205;
     const vec v217 = v216 + h[13];
     const vec v218 = sin0[2] * v217;
-    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
     const vec v219 = v215 + v218;
     const vec v220 = h[18] * v219;
     const vec v221 = v211 + v220;
@@ -2391,7 +2384,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v233 = v231 + v232;
     const vec v234 = sin0[3] * v233;
     const vec v235 = v230 + v234;
-    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at);
     const vec v236 = h[22] * v235;
     const vec v237 = v229 + v236;
     const vec v238 = h[23] * v227;
@@ -2399,6 +2391,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v240 = sin0[3] * v219;
     const vec v241 = v239 - v240;
     const vec v242 = h[24] * v241;
+    if (far) v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at);
     const vec v243 = v238 - v242;
     const vec v244 = h[25] * v243;
     const vec v245 = v237 + v244;
@@ -2409,7 +2402,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v250 = sin0[4] * v249;
     const vec v251 = v246 + v250;
     const vec v252 = h[26] * v251;
-    if (far) v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at);
     const vec v253 = v245 + v252;
     const vec v254 = h[27] * v243;
     const vec v255 = cos0[4] * v249;
@@ -2427,11 +2419,11 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v267 = v262 + v266;
     const vec v268 = h[30] * v267;
     const vec v269 = v261 + v268;
-    if (far) v_fetch(out[99] + at);
     const vec v270 = h[33] * v267;
     const vec v271 = cos0[5] * v265;
     const vec v272 = sin0[5] * v251;
     const vec v273 = v271 - v272;
+    if (far) v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at);
     const vec v274 = h[31] * v273;
     const vec v275 = h[32] * v259;
     const vec v276 = v274 + v275;
@@ -2446,8 +2438,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v285 = v284 - h[38];
     v_store(out[2] + at, v285);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v106 + 0 * v200 + 0 * v285);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v286 = -v199;
     v_store(out[3] + at, v286);
     v_store(out[4] + at, v105);
@@ -2464,6 +2455,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v292 = cos0[0] * v291;
     const vec v293 = v105 - v13;
     const vec v294 = sin0[0] * v293;
+    if (far) v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at);
     const vec v295 = v292 - v294;
     v_store(out[10] + at, v295);
     const vec v296 = v119 * v287;
@@ -2495,6 +2487,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[18] + at, v314);
     const vec v315 = v17 * v308;
     const vec v316 = v111 * v311;
+    if (far) v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at);
     const vec v317 = v315 - v316;
     v_store(out[19] + at, v317);
     const vec v318 = v132 * v306;
@@ -2526,6 +2519,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[28] + at, v209);
     v_store(out[29] + at, v40);
     v_store(out[30] + at, v134);
+    if (far) v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at);
     v_store(out[31] + at, v219);
     const vec v336 = v284 - v221;
     const vec v337 = v134 * v336;
@@ -2556,6 +2550,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[37] + at, v356);
     v_store(out[38] + at, v48);
     v_store(out[39] + at, v142);
+    if (far) v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     v_store(out[40] + at, v227);
     v_store(out[41] + at, v56);
     v_store(out[42] + at, v150);
@@ -2587,6 +2582,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v376 = v158 * v362;
     const vec v377 = v375 - v376;
     v_store(out[49] + at, v377);
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     v_store(out[50] + at, v64);
     v_store(out[51] + at, v158);
     v_store(out[52] + at, v243);
@@ -2618,6 +2614,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[60] + at, v395);
     const vec v396 = v80 * v380;
     const vec v397 = v174 * v383;
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     const vec v398 = v396 - v397;
     v_store(out[61] + at, v398);
     v_store(out[62] + at, v80);
@@ -2649,6 +2646,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[76] + at, v276);
     v_store(out[77] + at, v102);
     v_store(out[78] + at, v196);
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST);
     v_store(out[79] + at, v281);
     v_store(out[80] + at, v_splat((-1.0)));
     v_store(out[81] + at, v_splat((-1.0)));
@@ -2680,7 +2678,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
+    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[1] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -2722,7 +2720,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v37 = v35 - v36;
     const vec v38 = h[21] * v37;
     const vec v39 = v34 - v38;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v40 = h[22] * v39;
     const vec v41 = v33 + v40;
     const vec v42 = cos0[3] * v31;
@@ -2765,7 +2762,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v79 = v74 + v78;
     const vec v80 = h[31] * v79;
     const vec v81 = v73 + v80;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v82 = h[34] * v79;
     const vec v83 = cos0[5] * v77;
     const vec v84 = sin0[5] * v63;
@@ -2775,6 +2771,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v88 = v86 + v87;
     const vec v89 = h[35] * v88;
     const vec v90 = v82 + v89;
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v91 = h[32] * v71;
     const vec v92 = h[33] * v85;
     const vec v93 = v91 - v92;
@@ -2808,7 +2805,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v121 = h[13] * v110;
     const vec v122 = h[12] * v108;
     const vec v123 = v121 - v122;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v124 = sin0[2] * v123;
     const vec v125 = v120 + v124;
     const vec v126 = h[19] * v125;
@@ -2851,7 +2847,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v163 = v161 - v162;
     const vec v164 = h[29] * v163;
     const vec v165 = v160 - v164;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v166 = h[30] * v165;
     const vec v167 = v159 + v166;
     const vec v168 = cos0[5] * v157;
@@ -2869,6 +2864,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v180 = h[32] * v179;
     const vec v181 = h[33] * v165;
     const vec v182 = v180 + v181;
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v183 = h[35] * v182;
     const vec v184 = v176 + v183;
     const vec v185 = h[32] * v165;
@@ -2894,7 +2890,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v205 = h[12] * v204;
     const vec v206 = v203 + v205;
     const vec v207 = h[16] * v206;
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v208 = v199 - v207;
     const vec v209 = h[18] * v208;
     const vec v210 = v198 + v209;
@@ -2937,7 +2932,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v247 = h[24] * v241;
     const vec v248 = h[25] * v227;
     const vec v249 = v247 + v248;
-    if (far) v_fetch(out[37] + at);
     const vec v250 = sin0[4] * v249;
     const vec v251 = v246 + v250;
     const vec v252 = h[27] * v251;
@@ -2963,6 +2957,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v272 = sin0[5] * v251;
     const vec v273 = v271 - v272;
     const vec v274 = h[32] * v273;
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v275 = h[33] * v259;
     const vec v276 = v274 + v275;
     const vec v277 = h[35] * v276;
@@ -2980,8 +2975,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v289 = v288 - h[46];
     v_store(out[0] + at, v289);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v289);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v290 = v190 * h[37];
     const vec v291 = v284 * h[38];
     const vec v292 = v290 - v291;
@@ -3056,6 +3050,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v354 = v217 * v335;
     const vec v355 = v29 * v328;
     const vec v356 = v354 - v355;
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v357 = v356 * h[38];
     const vec v358 = v353 + v357;
     v_store(out[8] + at, v358);
@@ -3148,6 +3143,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v438 = v436 - v437;
     const vec v439 = v438 * h[38];
     const vec v440 = v435 + v439;
+    if (far) v_fetch(out[37] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST);
     v_store(out[16] + at, v440);
     const vec v441 = v149 * v424;
     const vec v442 = v243 * v426;
@@ -3240,6 +3236,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v522 = v517 + v521;
     v_store(out[24] + at, v522);
     v_store(out[25] + at, v505);
+    if (far) v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     const vec v523 = v88 * h[0];
     const vec v524 = v276 * h[37];
     const vec v525 = v523 + v524;
@@ -3281,7 +3278,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
+    if (far) v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -3292,7 +3289,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v8 = h[3] + v7;
     const vec v9 = v_load(q + 4 * CHUNK);
     const vec v10 = h[4] + v9;
-    if (far) v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at);
     const vec v11 = v_load(q + 5 * CHUNK);
     const vec v12 = h[5] + v11;
     vec angle0[] = {v2, v4, v6, v8, v10, v12}, sin0[6], cos0[6];
@@ -3304,7 +3300,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v17 = h[11] - v16;
     const vec v18 = h[13] * v17;
     const vec v19 = v14 - v18;
-    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     const vec v20 = cos0[2] * v19;
     const vec v21 = h[8] * v15;
     const vec v22 = v21 + h[10];
@@ -3315,7 +3310,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v27 = sin0[2] * v19;
     const vec v28 = v26 - v27;
     const vec v29 = h[14] * v28;
-    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v30 = h[13] * v13;
     const vec v31 = h[12] * v17;
     const vec v32 = v30 + v31;
@@ -3326,8 +3320,8 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v37 = cos0[4] * v36;
     const vec v38 = cos0[3] * v34;
     const vec v39 = sin0[3] * v24;
+    if (far) v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at);
     const vec v40 = v38 - v39;
-    if (far) v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at);
     const vec v41 = h[16] * v40;
     const vec v42 = h[14] * v32;
     const vec v43 = h[15] * v28;
@@ -3339,7 +3333,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v49 = cos0[5] * v48;
     const vec v50 = cos0[4] * v46;
     const vec v51 = sin0[4] * v36;
-    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v52 = v50 - v51;
     const vec v53 = h[18] * v52;
     const vec v54 = h[16] * v44;
@@ -3350,7 +3343,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v59 = sin0[5] * v58;
     const vec v60 = v49 + v59;
     const vec v61 = v60 * h[22];
-    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v62 = cos0[5] * v58;
     const vec v63 = sin0[5] * v48;
     const vec v64 = v62 - v63;
@@ -3362,7 +3354,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v70 = v65 + v69;
     const vec v71 = v70 * h[23];
     const vec v72 = v61 + v71;
-    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v73 = h[20] * v68;
     const vec v74 = h[21] * v64;
     const vec v75 = v73 - v74;
@@ -3371,10 +3362,10 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v78 = v77 * h[42];
     const vec v79 = sin0[0] * cos0[1];
     const vec v80 = cos0[0] * h[6];
+    if (far) v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at);
     const vec v81 = sin0[1] * v80;
     const vec v82 = v79 + v81;
     const vec v83 = h[12] * v82;
-    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v84 = cos0[1] * v80;
     const vec v85 = sin0[0] * sin0[1];
     const vec v86 = v84 - v85;
@@ -3385,7 +3376,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v91 = h[13] * v90;
     const vec v92 = v83 + v91;
     const vec v93 = cos0[2] * v92;
-    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v94 = h[8] * v86;
     const vec v95 = h[9] * v88;
     const vec v96 = v94 - v95;
@@ -3397,7 +3387,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v102 = v100 - v101;
     const vec v103 = h[14] * v102;
     const vec v104 = h[13] * v82;
-    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v105 = h[12] * v90;
     const vec v106 = v104 - v105;
     const vec v107 = h[15] * v106;
@@ -3409,18 +3398,17 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v113 = sin0[3] * v98;
     const vec v114 = v112 - v113;
     const vec v115 = h[16] * v114;
-    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v116 = h[14] * v106;
     const vec v117 = h[15] * v102;
     const vec v118 = v116 - v117;
     const vec v119 = h[17] * v118;
     const vec v120 = v115 + v119;
     const vec v121 = sin0[4] * v120;
+    if (far) v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at);
     const vec v122 = v111 + v121;
     const vec v123 = cos0[5] * v122;
     const vec v124 = cos0[4] * v120;
     const vec v125 = sin0[4] * v110;
-    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v126 = v124 - v125;
     const vec v127 = h[18] * v126;
     const vec v128 = h[16] * v118;
@@ -3432,7 +3420,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v134 = v123 + v133;
     const vec v135 = v134 * h[22];
     const vec v136 = cos0[5] * v132;
-    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v137 = sin0[5] * v122;
     const vec v138 = v136 - v137;
     const vec v139 = h[20] * v138;
@@ -3444,7 +3431,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v145 = v144 * h[23];
     const vec v146 = v135 + v145;
     const vec v147 = h[20] * v142;
-    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v148 = h[21] * v138;
     const vec v149 = v147 - v148;
     const vec v150 = v149 * h[24];
@@ -3455,19 +3441,18 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v155 = sin0[1] * v154;
     const vec v156 = v153 - v155;
     const vec v157 = h[12] * v156;
-    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v158 = cos0[0] * sin0[1];
     const vec v159 = cos0[1] * v154;
     const vec v160 = v158 + v159;
     const vec v161 = h[9] * v160;
     const vec v162 = sin0[0] * h[7];
+    if (far) v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at);
     const vec v163 = h[8] * v162;
     const vec v164 = v161 + v163;
     const vec v165 = h[13] * v164;
     const vec v166 = v157 - v165;
     const vec v167 = cos0[2] * v166;
     const vec v168 = h[9] * v162;
-    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
     const vec v169 = h[8] * v160;
     const vec v170 = v168 - v169;
     const vec v171 = sin0[2] * v170;
@@ -3478,7 +3463,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v176 = v174 - v175;
     const vec v177 = h[14] * v176;
     const vec v178 = h[13] * v156;
-    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v179 = h[12] * v164;
     const vec v180 = v178 + v179;
     const vec v181 = h[15] * v180;
@@ -3490,7 +3474,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v187 = sin0[3] * v172;
     const vec v188 = v186 - v187;
     const vec v189 = h[16] * v188;
-    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v190 = h[14] * v180;
     const vec v191 = h[15] * v176;
     const vec v192 = v190 - v191;
@@ -3502,10 +3485,10 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v198 = cos0[4] * v194;
     const vec v199 = sin0[4] * v184;
     const vec v200 = v198 - v199;
-    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
     const vec v201 = h[18] * v200;
     const vec v202 = h[16] * v192;
     const vec v203 = h[17] * v188;
+    if (far) v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at);
     const vec v204 = v202 - v203;
     const vec v205 = h[19] * v204;
     const vec v206 = v201 + v205;
@@ -3513,7 +3496,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v208 = v197 + v207;
     const vec v209 = v208 * h[22];
     const vec v210 = cos0[5] * v206;
-    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
     const vec v211 = sin0[5] * v196;
     const vec v212 = v210 - v211;
     const vec v213 = h[20] * v212;
@@ -3525,7 +3507,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v219 = v218 * h[23];
     const vec v220 = v209 + v219;
     const vec v221 = h[20] * v216;
-    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     const vec v222 = h[21] * v212;
     const vec v223 = v221 - v222;
     const vec v224 = v223 * h[24];
@@ -3537,7 +3518,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[0] + at, v229);
     const vec v230 = v60 * h[25];
     const vec v231 = v70 * h[26];
-    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v232 = v230 + v231;
     const vec v233 = v75 * h[27];
     const vec v234 = v232 + v233;
@@ -3548,9 +3528,9 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v239 = v149 * h[27];
     const vec v240 = v238 + v239;
     const vec v241 = v240 * h[46];
-    if (far) v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at);
     const vec v242 = v208 * h[25];
     const vec v243 = v218 * h[26];
+    if (far) v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at);
     const vec v244 = v242 + v243;
     const vec v245 = v223 * h[27];
     const vec v246 = v244 + v245;
@@ -3560,7 +3540,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v250 = v235 + v249;
     v_store(out[1] + at, v250);
     const vec v251 = v60 * h[28];
-    if (far) v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at);
     const vec v252 = v70 * h[29];
     const vec v253 = v251 + v252;
     const vec v254 = v75 * h[30];
@@ -3572,7 +3551,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v260 = v149 * h[30];
     const vec v261 = v259 + v260;
     const vec v262 = v261 * h[46];
-    if (far) v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at);
     const vec v263 = v208 * h[28];
     const vec v264 = v218 * h[29];
     const vec v265 = v263 + v264;
@@ -3583,7 +3561,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v270 = v262 + v269;
     const vec v271 = v256 + v270;
     v_store(out[2] + at, v271);
-    if (far) v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at);
     const vec v272 = v268 + v262;
     const vec v273 = v256 + v272;
     const vec v274 = h[53] * v273;
@@ -3595,7 +3572,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[3] + at, v279);
     const vec v280 = v226 + v152;
     const vec v281 = v78 + v280;
-    if (far) v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at);
+    if (far) v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at);
     const vec v282 = h[54] * v281;
     const vec v283 = h[71] + v282;
     const vec v284 = h[52] * v273;
@@ -3607,8 +3584,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v289 = v287 - v288;
     v_store(out[5] + at, v289);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v229 + 0 * v250 + 0 * v271 + 0 * v279 + 0 * v285 + 0 * v289);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v290 = v225 * h[46];
     const vec v291 = v151 * h[50];
     const vec v292 = v290 - v291;
@@ -3638,6 +3614,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v312 = v310 - v311;
     v_store(out[10] + at, v312);
     const vec v313 = v246 * h[44];
+    if (far) v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at);
     const vec v314 = v225 * h[45];
     const vec v315 = v313 - v314;
     const vec v316 = v240 * h[48];
@@ -3679,6 +3656,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v348 = v267 * h[41];
     const vec v349 = v347 - v348;
     const vec v350 = v255 * h[49];
+    if (far) v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at);
     const vec v351 = v349 + v350;
     const vec v352 = v234 * h[51];
     const vec v353 = v351 - v352;
@@ -3720,6 +3698,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v387 = v385 - v386;
     const vec v388 = sin0[0] * v387;
     const vec v389 = v240 * h[40];
+    if (far) v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at);
     const vec v390 = v151 * h[41];
     const vec v391 = v389 - v390;
     const vec v392 = v234 * h[44];
@@ -3761,6 +3740,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[22] + at, v422);
     const vec v423 = h[6] * v319;
     const vec v424 = v88 * v387;
+    if (far) v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at);
     const vec v425 = v423 - v424;
     const vec v426 = v162 * v395;
     const vec v427 = v425 + v426;
@@ -3802,6 +3782,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v457 = v455 + v456;
     v_store(out[29] + at, v457);
     const vec v458 = v22 * v292;
+    if (far) v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at);
     const vec v459 = v96 * v322;
     const vec v460 = v458 + v459;
     const vec v461 = v170 * v326;
@@ -3843,6 +3824,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v491 = v180 * v326;
     const vec v492 = v490 + v491;
     v_store(out[36] + at, v492);
+    if (far) v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at);
     const vec v493 = v32 * v295;
     const vec v494 = v106 * v331;
     const vec v495 = v493 + v494;
@@ -3884,6 +3866,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v525 = v523 + v524;
     const vec v526 = v172 * v335;
     const vec v527 = v525 + v526;
+    if (far) v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at);
     v_store(out[43] + at, v527);
     const vec v528 = v24 * v298;
     const vec v529 = v98 * v340;
@@ -3925,6 +3908,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v559 = v118 * v340;
     const vec v560 = v558 + v559;
     const vec v561 = v192 * v344;
+    if (far) v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at);
     const vec v562 = v560 + v561;
     v_store(out[50] + at, v562);
     const vec v563 = v44 * v305;
@@ -3966,6 +3950,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v593 = v36 * v305;
     const vec v594 = v110 * v353;
     const vec v595 = v593 + v594;
+    if (far) v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at);
     const vec v596 = v184 * v361;
     const vec v597 = v595 + v596;
     v_store(out[57] + at, v597);
@@ -4007,6 +3992,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[63] + at, v627);
     const vec v628 = v56 * v312;
     const vec v629 = v130 * v370;
+    if (far) v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at);
     const vec v630 = v628 + v629;
     const vec v631 = v204 * v378;
     const vec v632 = v630 + v631;
@@ -4048,6 +4034,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v662 = v660 + v661;
     v_store(out[70] + at, v662);
     const vec v663 = v48 * v319;
+    if (far) v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at);
     const vec v664 = v122 * v387;
     const vec v665 = v663 + v664;
     const vec v666 = v196 * v395;
@@ -4089,6 +4076,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v696 = v216 * v395;
     const vec v697 = v695 + v696;
     v_store(out[77] + at, v697);
+    if (far) v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at);
     const vec v698 = v60 * v292;
     const vec v699 = v134 * v322;
     const vec v700 = v698 + v699;
@@ -4130,6 +4118,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v730 = v728 + v729;
     const vec v731 = v75 * h[33];
     const vec v732 = v730 + v731;
+    if (far) v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at);
     const vec v733 = v732 * v292;
     const vec v734 = v134 * h[31];
     const vec v735 = v144 * h[32];
@@ -4171,6 +4160,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v767 = v765 + v766;
     v_store(out[88] + at, v767);
     const vec v768 = v732 * v319;
+    if (far) v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at);
     const vec v769 = v738 * v387;
     const vec v770 = v768 + v769;
     const vec v771 = v745 * v395;
@@ -4212,6 +4202,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v803 = v777 * v305;
     const vec v804 = v783 * v353;
     const vec v805 = v803 + v804;
+    if (far) v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at);
     const vec v806 = v790 * v361;
     const vec v807 = v805 + v806;
     v_store(out[93] + at, v807);
@@ -4253,6 +4244,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v840 = v838 + v839;
     const vec v841 = v835 * v335;
     const vec v842 = v840 + v841;
+    if (far) v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     v_store(out[97] + at, v842);
     const vec v843 = v822 * v298;
     const vec v844 = v828 * v340;
@@ -4294,6 +4286,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v874 = v261 * h[59];
     const vec v875 = v873 + v874;
     const vec v876 = h[63] * v267;
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     const vec v877 = v875 + v876;
     v_store(out[104] + at, v877);
     const vec v878 = h[53] * v255;
@@ -4335,6 +4328,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v912 = v910 - v911;
     const vec v913 = h[59] * v912;
     const vec v914 = v909 + v913;
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     const vec v915 = h[52] * v246;
     const vec v916 = h[53] * v225;
     const vec v917 = v915 - v916;
@@ -4376,6 +4370,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[117] + at, v942);
     const vec v943 = h[65] * v903;
     const vec v944 = h[57] * v894;
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST);
     const vec v945 = h[61] * v898;
     const vec v946 = v944 + v945;
     const vec v947 = v943 - v946;
@@ -4417,6 +4412,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v977 = v975 - v976;
     v_store(out[124] + at, v977);
     const vec v978 = h[62] * v912;
+    if (far) v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST);
     const vec v979 = h[58] * v908;
     const vec v980 = v978 - v979;
     const vec v981 = h[66] * v917;
@@ -4458,6 +4454,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v1011 = h[64] * v917;
     const vec v1012 = v1010 - v1011;
     v_store(out[131] + at, v1012);
+    if (far) v_fetch(out[28] + at + WIDEST), v_fetch(out[29] + at + WIDEST), v_fetch(out[30] + at + WIDEST), v_fetch(out[31] + at + WIDEST), v_fetch(out[32] + at + WIDEST), v_fetch(out[33] + at + WIDEST);
     v_store(out[132] + at, v_splat(1.0));
     v_store(out[133] + at, v_splat(1.0));
     v_store(out[134] + at, v_splat(1.0));
@@ -4672,8 +4669,7 @@ TARGET void ISA(block6)(const double *h, const double *q, double *const *out,
     const vec v147 = -v146;
     v_store(out[11] + at, v147);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v68 + 0 * v85 + 0 * v107 + 0 * v129 + 0 * v147);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
 }
 #endif
 

@@ -9,7 +9,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -27,7 +27,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v13 = h[2] * cos0[0];
     const vec v14 = h[1] * sin0[0];
     const vec v15 = v13 - v14;
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v16 = v15 * h[13];
     const vec v17 = h[14] - v16;
     const vec v18 = v17 * h[20];
@@ -44,9 +43,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v29 = v17 * h[19];
     const vec v30 = v28 + v29;
     const vec v31 = v30 * h[23];
+    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v32 = v22 * cos0[1];
     const vec v33 = v19 * sin0[1];
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v34 = v32 - v33;
     const vec v35 = v34 * h[24];
     const vec v36 = v31 - v35;
@@ -65,7 +64,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v49 = v47 + v48;
     const vec v50 = v49 * h[28];
     const vec v51 = v46 + v50;
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v52 = h[30] * v51;
     const vec v53 = v42 + v52;
     const vec v54 = v49 * h[27];
@@ -79,11 +77,11 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v62 = v60 - v61;
     const vec v63 = v62 * h[34];
     const vec v64 = v59 + v63;
+    if (far) v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at);
     const vec v65 = h[37] * v64;
     const vec v66 = v58 + v65;
     const vec v67 = v51 * h[34];
     const vec v68 = v62 * h[35];
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v69 = v67 - v68;
     const vec v70 = v69 * cos0[2];
     const vec v71 = v56 * h[32];
@@ -102,7 +100,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v84 = v82 + v83;
     const vec v85 = h[42] * v84;
     const vec v86 = v78 + v85;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v87 = v64 * h[39];
     const vec v88 = v81 * h[40];
     const vec v89 = v87 - v88;
@@ -114,6 +111,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v94 = h[4] * sin0[0];
     const vec v95 = v93 + v94;
     const vec v96 = h[7] * v95;
+    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v97 = h[9] + v96;
     const vec v98 = v95 * h[19];
     const vec v99 = h[4] * cos0[0];
@@ -121,7 +119,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v101 = v99 - v100;
     const vec v102 = v101 * h[13];
     const vec v103 = h[16] - v102;
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v104 = v103 * h[20];
     const vec v105 = v98 - v104;
     const vec v106 = v105 * cos0[1];
@@ -140,7 +137,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v119 = v105 * sin0[1];
     const vec v120 = v118 - v119;
     const vec v121 = v120 * h[24];
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v122 = v117 - v121;
     const vec v123 = v122 * h[25];
     const vec v124 = v113 + v123;
@@ -149,6 +145,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v127 = v110 * h[25];
     const vec v128 = v122 * h[26];
     const vec v129 = v127 - v128;
+    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v130 = v129 * h[27];
     const vec v131 = v120 * h[23];
     const vec v132 = v116 * h[24];
@@ -158,7 +155,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v136 = h[30] * v135;
     const vec v137 = v126 + v136;
     const vec v138 = v133 * h[27];
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v139 = v129 * h[28];
     const vec v140 = v138 - v139;
     const vec v141 = h[31] * v140;
@@ -177,13 +173,13 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v154 = v153 * cos0[2];
     const vec v155 = v140 * h[32];
     const vec v156 = v124 * h[33];
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v157 = v155 + v156;
     const vec v158 = v157 * sin0[2];
     const vec v159 = v154 + v158;
     const vec v160 = h[38] * v159;
     const vec v161 = v150 + v160;
     const vec v162 = h[41] * v159;
+    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v163 = v157 * cos0[2];
     const vec v164 = v153 * sin0[2];
     const vec v165 = v163 - v164;
@@ -196,7 +192,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v172 = v165 * h[40];
     const vec v173 = v171 - v172;
     const vec v174 = h[43] * v173;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v175 = v170 + v174;
     const vec v176 = v161 + v175;
     v_store(out[1] + at, v176);
@@ -215,10 +210,10 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v189 = v182 - v188;
     const vec v190 = v189 * cos0[1];
     const vec v191 = v185 * h[11];
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v192 = v191 + h[17];
     const vec v193 = v192 * sin0[1];
     const vec v194 = v190 + v193;
+    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v195 = h[22] * v194;
     const vec v196 = v181 + v195;
     const vec v197 = v194 * h[26];
@@ -233,7 +228,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v206 = v201 - v205;
     const vec v207 = v206 * h[25];
     const vec v208 = v197 + v207;
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v209 = v208 * v40;
     const vec v210 = v196 + v209;
     const vec v211 = v194 * h[25];
@@ -252,8 +246,8 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v224 = v222 - v223;
     const vec v225 = h[31] * v224;
     const vec v226 = v221 + v225;
-    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
     const vec v227 = v219 * h[35];
+    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v228 = v208 * h[32];
     const vec v229 = v224 * h[33];
     const vec v230 = v228 - v229;
@@ -271,7 +265,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v242 = v241 * sin0[2];
     const vec v243 = v238 + v242;
     const vec v244 = h[38] * v243;
-    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v245 = v234 + v244;
     const vec v246 = h[41] * v243;
     const vec v247 = v241 * cos0[2];
@@ -288,10 +281,10 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v258 = h[43] * v257;
     const vec v259 = v254 + v258;
     const vec v260 = v245 + v259;
+    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     v_store(out[2] + at, v260);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v92 + 0 * v176 + 0 * v260);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v261 = v260 - h[46];
     const vec v262 = h[56] * v261;
     const vec v263 = v176 - h[45];
@@ -322,6 +315,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v281 = v279 - v280;
     v_store(out[10] + at, v281);
     const vec v282 = v9 * v275;
+    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v283 = v95 * v278;
     const vec v284 = v282 - v283;
     v_store(out[11] + at, v284);
@@ -355,6 +349,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v303 = v260 - v196;
     const vec v304 = v110 * v303;
     const vec v305 = v176 - v112;
+    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v306 = v194 * v305;
     const vec v307 = v304 - v306;
     v_store(out[21] + at, v307);
@@ -388,6 +383,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v329 = v327 - v328;
     v_store(out[28] + at, v329);
     const vec v330 = v38 * v305;
+    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v331 = v124 * v308;
     const vec v332 = v330 - v331;
     v_store(out[29] + at, v332);
@@ -421,6 +417,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[42] + at, v347);
     const vec v348 = v241 * v338;
     const vec v349 = v73 * v333;
+    if (far) v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST);
     const vec v350 = v348 - v349;
     v_store(out[43] + at, v350);
     const vec v351 = v73 * v335;
@@ -454,6 +451,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v368 = v92 - v77;
     const vec v369 = v243 * v368;
     const vec v370 = v75 * v363;
+    if (far) v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST);
     const vec v371 = v369 - v370;
     v_store(out[55] + at, v371);
     const vec v372 = v75 * v365;
@@ -487,6 +485,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v391 = h[50] * v266;
     const vec v392 = v390 - v391;
     v_store(out[65] + at, v392);
+    if (far) v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST);
     const vec v393 = h[53] * v261;
     const vec v394 = h[54] * v263;
     const vec v395 = v393 - v394;
@@ -530,7 +529,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
+    if (far) v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[12] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -546,7 +545,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v11 = h[20] + v10;
     const vec v12 = v9 * h[31];
     const vec v13 = h[14] * cos0[0];
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v14 = h[13] * sin0[0];
     const vec v15 = v13 - v14;
     const vec v16 = v15 * h[25];
@@ -560,10 +558,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v24 = v20 + v23;
     const vec v25 = h[34] * v24;
     const vec v26 = v11 + v25;
+    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v27 = v24 * h[38];
     const vec v28 = v9 * h[32];
     const vec v29 = v17 * h[31];
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v30 = v28 + v29;
     const vec v31 = v30 * h[35];
     const vec v32 = v22 * cos0[1];
@@ -580,7 +578,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v43 = v24 * h[37];
     const vec v44 = v36 * h[38];
     const vec v45 = v43 - v44;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v46 = v45 * h[39];
     const vec v47 = v34 * h[35];
     const vec v48 = v30 * h[36];
@@ -590,6 +587,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v52 = h[42] * v51;
     const vec v53 = v42 + v52;
     const vec v54 = v49 * h[39];
+    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v55 = v45 * h[40];
     const vec v56 = v54 - v55;
     const vec v57 = h[43] * v56;
@@ -597,7 +595,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v59 = v51 * h[47];
     const vec v60 = v38 * h[44];
     const vec v61 = v56 * h[45];
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v62 = v60 - v61;
     const vec v63 = v62 * h[46];
     const vec v64 = v59 + v63;
@@ -614,13 +611,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v75 = v70 + v74;
     const vec v76 = h[50] * v75;
     const vec v77 = v66 + v76;
-    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     const vec v78 = h[53] * v75;
     const vec v79 = v73 * cos0[2];
     const vec v80 = v69 * sin0[2];
     const vec v81 = v79 - v80;
     const vec v82 = v81 * h[51];
     const vec v83 = v64 * h[52];
+    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v84 = v82 + v83;
     const vec v85 = h[54] * v84;
     const vec v86 = v78 + v85;
@@ -630,7 +627,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v90 = h[55] * v89;
     const vec v91 = v86 + v90;
     const vec v92 = v77 + v91;
-    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     v_store(out[0] + at, v92);
     const vec v93 = h[15] * cos0[0];
     const vec v94 = h[16] * sin0[0];
@@ -647,10 +643,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v105 = v98 - v104;
     const vec v106 = v105 * cos0[1];
     const vec v107 = v101 * h[23];
-    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v108 = v107 + h[27];
     const vec v109 = v108 * sin0[1];
     const vec v110 = v106 + v109;
+    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v111 = h[34] * v110;
     const vec v112 = v97 + v111;
     const vec v113 = v110 * h[38];
@@ -664,7 +660,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v121 = v120 * h[36];
     const vec v122 = v117 - v121;
     const vec v123 = v122 * h[37];
-    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
     const vec v124 = v113 + v123;
     const vec v125 = v124 * v40;
     const vec v126 = v112 + v125;
@@ -681,7 +676,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v137 = v126 + v136;
     const vec v138 = v133 * h[39];
     const vec v139 = v129 * h[40];
-    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at);
+    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v140 = v138 - v139;
     const vec v141 = h[43] * v140;
     const vec v142 = v137 + v141;
@@ -698,7 +693,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v153 = v151 - v152;
     const vec v154 = v153 * cos0[2];
     const vec v155 = v140 * h[44];
-    if (far) v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at);
     const vec v156 = v124 * h[45];
     const vec v157 = v155 + v156;
     const vec v158 = v157 * sin0[2];
@@ -711,10 +705,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v165 = v163 - v164;
     const vec v166 = v165 * h[51];
     const vec v167 = v148 * h[52];
+    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v168 = v166 + v167;
     const vec v169 = h[54] * v168;
     const vec v170 = v162 + v169;
-    if (far) v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at);
     const vec v171 = v148 * h[51];
     const vec v172 = v165 * h[52];
     const vec v173 = v171 - v172;
@@ -731,7 +725,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v183 = h[18] * cos0[0];
     const vec v184 = h[17] * sin0[0];
     const vec v185 = v183 - v184;
-    if (far) v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at);
     const vec v186 = v185 * h[25];
     const vec v187 = h[30] - v186;
     const vec v188 = v187 * h[32];
@@ -741,6 +734,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v192 = v191 + h[29];
     const vec v193 = v192 * sin0[1];
     const vec v194 = v190 + v193;
+    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v195 = h[34] * v194;
     const vec v196 = v181 + v195;
     const vec v197 = v194 * h[38];
@@ -748,7 +742,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v199 = v187 * h[31];
     const vec v200 = v198 + v199;
     const vec v201 = v200 * h[35];
-    if (far) v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at);
     const vec v202 = v192 * cos0[1];
     const vec v203 = v189 * sin0[1];
     const vec v204 = v202 - v203;
@@ -765,13 +758,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v215 = v204 * h[35];
     const vec v216 = v200 * h[36];
     const vec v217 = v215 + v216;
-    if (far) v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at);
     const vec v218 = v217 * h[40];
     const vec v219 = v214 + v218;
     const vec v220 = h[42] * v219;
     const vec v221 = v210 + v220;
     const vec v222 = v217 * h[39];
     const vec v223 = v213 * h[40];
+    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v224 = v222 - v223;
     const vec v225 = h[43] * v224;
     const vec v226 = v221 + v225;
@@ -782,7 +775,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v231 = v230 * h[46];
     const vec v232 = v227 + v231;
     const vec v233 = h[49] * v232;
-    if (far) v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at);
     const vec v234 = v226 + v233;
     const vec v235 = v219 * h[46];
     const vec v236 = v230 * h[47];
@@ -798,10 +790,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v246 = h[53] * v243;
     const vec v247 = v241 * cos0[2];
     const vec v248 = v237 * sin0[2];
-    if (far) v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at);
     const vec v249 = v247 - v248;
     const vec v250 = v249 * h[51];
     const vec v251 = v232 * h[52];
+    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v252 = v250 + v251;
     const vec v253 = h[54] * v252;
     const vec v254 = v246 + v253;
@@ -815,7 +807,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v261 = v75 * h[59];
     const vec v262 = v84 * h[60];
     const vec v263 = v261 + v262;
-    if (far) v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at);
     const vec v264 = v89 * h[61];
     const vec v265 = v263 + v264;
     const vec v266 = v159 * h[62];
@@ -832,7 +823,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v277 = v271 - v276;
     const vec v278 = v265 + v277;
     const vec v279 = v_truth(v_splat(1.0) <= v278);
-    if (far) v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at);
+    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v280 = v159 * h[65];
     const vec v281 = v168 * h[66];
     const vec v282 = v280 + v281;
@@ -849,7 +840,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v293 = v_sqrt(v278);
     const vec v294 = 0.5 * v293;
     const vec v295 = v292 * v294;
-    if (far) v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at);
     const vec v296 = 1.0 - v265;
     const vec v297 = v296 - v276;
     const vec v298 = v270 + v297;
@@ -862,11 +852,11 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v305 = v243 * h[59];
     const vec v306 = v252 * h[60];
     const vec v307 = v305 + v306;
+    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v308 = v257 * h[61];
     const vec v309 = v307 + v308;
     const vec v310 = v304 - v309;
     const vec v311 = v_truth(v310 < v_splat(0.0));
-    if (far) v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at);
     const vec v312 = v_blend(v311 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v313 = v75 * h[62];
     const vec v314 = v84 * h[63];
@@ -882,7 +872,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v324 = v_sqrt(v298);
     const vec v325 = 1.0 / v324;
     const vec v326 = 0.5 * v325;
-    if (far) v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at);
     const vec v327 = v323 * v326;
     const vec v328 = v312 * v327;
     const vec v329 = v296 - v270;
@@ -892,6 +881,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v333 = v_truth(v_splat(0.0) < v332);
     const vec v334 = v_blend(v333 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v335 = v304 + v309;
+    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
     const vec v336 = v_sqrt(v330);
     const vec v337 = 1.0 / v336;
     const vec v338 = 0.5 * v337;
@@ -899,7 +889,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v340 = v334 * v339;
     const vec v341 = v289 - v284;
     const vec v342 = 1.0 + v265;
-    if (far) v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at);
     const vec v343 = v270 + v342;
     const vec v344 = v276 + v343;
     const vec v345 = v_sqrt(v344);
@@ -916,13 +905,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v355 = v292 * v354;
     const vec v356 = 0.5 * v324;
     const vec v357 = v312 * v356;
-    if (far) v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at);
     const vec v358 = v284 + v289;
     const vec v359 = v338 * v358;
     const vec v360 = v334 * v359;
     const vec v361 = v310 * v347;
     const vec v362 = v_blend(v331 != 0, v360, v361);
     const vec v363 = v_blend(v299 != 0, v357, v362);
+    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v364 = v_blend(v279 != 0, v355, v363);
     v_store(out[4] + at, v364);
     const vec v365 = v335 * v353;
@@ -933,7 +922,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v370 = v334 * v369;
     const vec v371 = v322 - v317;
     const vec v372 = v347 * v371;
-    if (far) v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at);
     const vec v373 = v_blend(v331 != 0, v370, v372);
     const vec v374 = v_blend(v299 != 0, v368, v373);
     const vec v375 = v_blend(v279 != 0, v366, v374);
@@ -950,9 +938,9 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v385 = v_blend(v279 != 0, v377, v384);
     v_store(out[6] + at, v385);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v92 + 0 * v176 + 0 * v260 + 0 * v351 + 0 * v364 + 0 * v375 + 0 * v385);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v386 = v260 - h[58];
+    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v387 = h[1] * v386;
     const vec v388 = v176 - h[57];
     const vec v389 = h[2] * v388;
@@ -982,6 +970,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v403 = v92 - v11;
     const vec v404 = v179 * v403;
     const vec v405 = v9 * v398;
+    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
     const vec v406 = v404 - v405;
     v_store(out[17] + at, v406);
     const vec v407 = v9 * v400;
@@ -1010,6 +999,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v420 = v200 * v400;
     const vec v421 = v419 - v420;
     v_store(out[28] + at, v421);
+    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
     const vec v422 = v200 * v403;
     const vec v423 = v30 * v398;
     const vec v424 = v422 - v423;
@@ -1038,6 +1028,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v437 = v24 * v430;
     const vec v438 = v110 * v433;
     const vec v439 = v437 - v438;
+    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     v_store(out[39] + at, v439);
     v_store(out[40] + at, v24);
     v_store(out[41] + at, v110);
@@ -1067,6 +1058,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[50] + at, v454);
     const vec v455 = v38 * v430;
     const vec v456 = v124 * v433;
+    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v457 = v455 - v456;
     v_store(out[51] + at, v457);
     v_store(out[52] + at, v38);
@@ -1095,6 +1087,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v467 = v51 * v460;
     const vec v468 = v135 * v463;
     const vec v469 = v467 - v468;
+    if (far) v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at);
     v_store(out[66] + at, v469);
     v_store(out[67] + at, v51);
     v_store(out[68] + at, v135);
@@ -1124,6 +1117,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[77] + at, v484);
     const vec v485 = v64 * v460;
     const vec v486 = v148 * v463;
+    if (far) v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST);
     const vec v487 = v485 - v486;
     v_store(out[78] + at, v487);
     v_store(out[79] + at, v64);
@@ -1152,6 +1146,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[90] + at, v499);
     v_store(out[91] + at, v75);
     v_store(out[92] + at, v159);
+    if (far) v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST);
     v_store(out[93] + at, v243);
     v_store(out[94] + at, v_splat(1.0));
     v_store(out[95] + at, v_splat(1.0));
@@ -1180,6 +1175,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v514 = v512 - v513;
     v_store(out[104] + at, v514);
     const vec v515 = h[6] * v388;
+    if (far) v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST);
     const vec v516 = h[7] * v391;
     const vec v517 = v515 - v516;
     v_store(out[105] + at, v517);
@@ -1209,6 +1205,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[120] + at, v252);
     v_store(out[121] + at, v89);
     v_store(out[122] + at, v173);
+    if (far) v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST);
     v_store(out[123] + at, v257);
     const vec v527 = v75 * h[68];
     const vec v528 = v84 * h[69];
@@ -1237,6 +1234,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v547 = v159 * h[71];
     const vec v548 = v168 * h[72];
     const vec v549 = v547 + v548;
+    if (far) v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST), v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST);
     const vec v550 = v173 * h[73];
     const vec v551 = v549 + v550;
     v_store(out[128] + at, v551);
@@ -1266,6 +1264,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[132] + at, v571);
     v_store(out[133] + at, v390);
     v_store(out[134] + at, v394);
+    if (far) v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST), v_fetch(out[28] + at + WIDEST), v_fetch(out[29] + at + WIDEST);
     v_store(out[135] + at, v397);
     v_store(out[136] + at, v_splat(h[0]));
     v_store(out[137] + at, v_splat(h[1]));
@@ -1295,7 +1294,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
+    if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -1343,7 +1342,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v43 = h[23] * v42;
     const vec v44 = v39 + v43;
     const vec v45 = h[25] * v44;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v46 = v38 + v45;
     const vec v47 = h[23] * v31;
     const vec v48 = h[24] * v42;
@@ -1391,7 +1389,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v90 = h[12] * v89;
     const vec v91 = cos0[0] * h[8];
     const vec v92 = h[7] * v77;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
+    if (far) v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at);
     const vec v93 = v91 + v92;
     const vec v94 = h[11] * v93;
     const vec v95 = v90 + v94;
@@ -1439,7 +1437,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v137 = sin0[2] * v126;
     const vec v138 = v136 - v137;
     const vec v139 = h[27] * v138;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v140 = h[28] * v121;
     const vec v141 = v139 + v140;
     const vec v142 = h[30] * v141;
@@ -1487,7 +1484,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v184 = h[18] * v183;
     const vec v185 = v180 + v184;
     const vec v186 = h[19] * v185;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
+    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     const vec v187 = v176 + v186;
     const vec v188 = h[17] * v183;
     const vec v189 = h[18] * v179;
@@ -1536,8 +1533,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v232 = h[36] + v231;
     v_store(out[0] + at, v232);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v232);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v233 = v227 + v227;
     const vec v234 = 1.0 / v231;
     const vec v235 = 0.5 * v234;
@@ -1583,6 +1579,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v272 = v271 * v239;
     const vec v273 = v268 + v272;
     v_store(out[4] + at, v273);
+    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v274 = v93 * v245;
     const vec v275 = v166 * v247;
     const vec v276 = v274 - v275;
@@ -1677,6 +1674,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v357 = v354 - v356;
     const vec v358 = v357 * v251;
     const vec v359 = v31 * v355;
+    if (far) v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST);
     const vec v360 = v72 - v38;
     const vec v361 = v108 * v360;
     const vec v362 = v359 - v361;
@@ -1782,7 +1780,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -1800,7 +1798,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v13 = sin0[0] * h[5];
     const vec v14 = sin0[1] * v13;
     const vec v15 = v12 - v14;
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v16 = h[10] * v15;
     const vec v17 = v7 + v16;
     const vec v18 = v_load(q + 2 * CHUNK);
@@ -1815,11 +1812,11 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v27 = v25 + v26;
     const vec v28 = h[11] * v27;
     const vec v29 = v24 + v28;
+    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v30 = h[15] * v29;
     const vec v31 = v20 + v30;
     const vec v32 = v19 * v31;
     const vec v33 = v17 + v32;
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v34 = h[15] * v15;
     const vec v35 = h[16] * v29;
     const vec v36 = v34 - v35;
@@ -1838,7 +1835,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v49 = v44 + v48;
     const vec v50 = h[24] * v42;
     const vec v51 = h[21] * v31;
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v52 = h[22] * v47;
     const vec v53 = v51 - v52;
     const vec v54 = h[23] * v53;
@@ -1848,6 +1844,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v58 = h[23] * v42;
     const vec v59 = h[24] * v53;
     const vec v60 = v58 - v59;
+    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v61 = cos0[2] * v60;
     const vec v62 = h[21] * v47;
     const vec v63 = h[22] * v31;
@@ -1857,7 +1854,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v67 = h[26] * v66;
     const vec v68 = v57 + v67;
     const vec v69 = h[29] * v66;
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v70 = cos0[2] * v64;
     const vec v71 = sin0[2] * v60;
     const vec v72 = v70 - v71;
@@ -1875,13 +1871,13 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v84 = v83 - h[33];
     v_store(out[0] + at, v84);
     const vec v85 = h[4] * sin0[0];
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v86 = sin0[0] * h[7];
     const vec v87 = cos0[0] * h[6];
     const vec v88 = h[8] * v87;
     const vec v89 = v86 + v88;
     const vec v90 = cos0[1] * v89;
     const vec v91 = cos0[0] * h[5];
+    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v92 = sin0[1] * v91;
     const vec v93 = v90 + v92;
     const vec v94 = h[10] * v93;
@@ -1894,7 +1890,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v101 = cos0[1] * v91;
     const vec v102 = sin0[1] * v89;
     const vec v103 = v101 - v102;
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v104 = h[12] * v103;
     const vec v105 = v100 - v104;
     const vec v106 = h[15] * v105;
@@ -1913,8 +1908,8 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v119 = h[19] * v118;
     const vec v120 = v109 + v119;
     const vec v121 = h[17] * v116;
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v122 = h[18] * v112;
+    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v123 = v121 - v122;
     const vec v124 = h[20] * v123;
     const vec v125 = v120 + v124;
@@ -1932,7 +1927,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v137 = cos0[2] * v136;
     const vec v138 = h[21] * v123;
     const vec v139 = h[22] * v107;
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v140 = v138 + v139;
     const vec v141 = sin0[2] * v140;
     const vec v142 = v137 + v141;
@@ -1947,10 +1941,10 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v151 = v149 + v150;
     const vec v152 = h[30] * v151;
     const vec v153 = v145 + v152;
+    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v154 = h[27] * v131;
     const vec v155 = h[28] * v148;
     const vec v156 = v154 - v155;
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v157 = h[31] * v156;
     const vec v158 = v153 + v157;
     const vec v159 = v144 + v158;
@@ -1969,7 +1963,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v171 = h[14] - v170;
     const vec v172 = h[15] * v171;
     const vec v173 = v166 + v172;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v174 = v19 * v173;
     const vec v175 = v165 + v174;
     const vec v176 = h[15] * v163;
@@ -1981,6 +1974,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v182 = h[18] * v181;
     const vec v183 = v179 + v182;
     const vec v184 = h[19] * v183;
+    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v185 = v175 + v184;
     const vec v186 = h[17] * v181;
     const vec v187 = h[18] * v178;
@@ -1988,7 +1982,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v189 = h[20] * v188;
     const vec v190 = v185 + v189;
     const vec v191 = h[24] * v183;
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v192 = h[21] * v173;
     const vec v193 = h[22] * v188;
     const vec v194 = v192 - v193;
@@ -2007,13 +2000,13 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v207 = v202 + v206;
     const vec v208 = h[26] * v207;
     const vec v209 = v198 + v208;
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v210 = h[29] * v207;
     const vec v211 = cos0[2] * v205;
     const vec v212 = sin0[2] * v201;
     const vec v213 = v211 - v212;
     const vec v214 = h[27] * v213;
     const vec v215 = h[28] * v196;
+    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v216 = v214 + v215;
     const vec v217 = h[30] * v216;
     const vec v218 = v210 + v217;
@@ -2026,8 +2019,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v225 = v224 - h[35];
     v_store(out[2] + at, v225);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v84 + 0 * v160 + 0 * v225);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v226 = -v159;
     v_store(out[3] + at, v226);
     v_store(out[4] + at, v83);
@@ -2047,6 +2039,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[9] + at, v235);
     const vec v236 = v91 * v227;
     const vec v237 = h[6] * v231;
+    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v238 = v236 - v237;
     v_store(out[10] + at, v238);
     const vec v239 = h[6] * v233;
@@ -2078,6 +2071,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v257 = v159 - v95;
     const vec v258 = v163 * v257;
     const vec v259 = v256 - v258;
+    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     v_store(out[19] + at, v259);
     const vec v260 = v83 - v17;
     const vec v261 = v163 * v260;
@@ -2109,6 +2103,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v281 = v279 - v280;
     v_store(out[26] + at, v281);
     const vec v282 = v31 * v257;
+    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST);
     const vec v283 = v107 * v260;
     const vec v284 = v282 - v283;
     v_store(out[27] + at, v284);
@@ -2141,6 +2136,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v299 = v297 - v298;
     v_store(out[40] + at, v299);
     const vec v300 = v205 * v290;
+    if (far) v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST);
     const vec v301 = v64 * v285;
     const vec v302 = v300 - v301;
     v_store(out[41] + at, v302);
@@ -2172,6 +2168,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v318 = v207 * v317;
     const vec v319 = v316 - v318;
     v_store(out[52] + at, v319);
+    if (far) v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST);
     const vec v320 = v83 - v68;
     const vec v321 = v207 * v320;
     const vec v322 = v66 * v315;
@@ -2214,7 +2211,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
+    if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -2261,7 +2258,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v42 = v40 - v41;
     const vec v43 = h[23] * v42;
     const vec v44 = v39 + v43;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v45 = h[25] * v44;
     const vec v46 = v38 + v45;
     const vec v47 = h[23] * v31;
@@ -2309,7 +2305,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v89 = h[12] * v88;
     const vec v90 = cos0[0] * h[8];
     const vec v91 = h[7] * v76;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
+    if (far) v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at);
     const vec v92 = v90 + v91;
     const vec v93 = h[11] * v92;
     const vec v94 = v89 + v93;
@@ -2356,7 +2352,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v135 = cos0[2] * v129;
     const vec v136 = sin0[2] * v125;
     const vec v137 = v135 - v136;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v138 = h[27] * v137;
     const vec v139 = h[28] * v120;
     const vec v140 = v138 + v139;
@@ -2404,7 +2399,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v182 = h[18] * v181;
     const vec v183 = v178 + v182;
     const vec v184 = h[19] * v183;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
+    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     const vec v185 = v174 + v184;
     const vec v186 = h[17] * v181;
     const vec v187 = h[18] * v177;
@@ -2452,8 +2447,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v229 = v228 - h[43];
     v_store(out[0] + at, v229);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v229);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v230 = v148 * h[34];
     const vec v231 = v224 * h[35];
     const vec v232 = v230 - v231;
@@ -2499,6 +2493,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v268 = v92 * v242;
     const vec v269 = v267 - v268;
     const vec v270 = v269 * h[34];
+    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v271 = v266 + v270;
     const vec v272 = v164 * v242;
     const vec v273 = h[32] * v236;
@@ -2592,6 +2587,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v353 = v347 + v352;
     const vec v354 = v183 * v349;
     const vec v355 = v31 * v342;
+    if (far) v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST);
     const vec v356 = v354 - v355;
     const vec v357 = v356 * h[35];
     const vec v358 = v353 + v357;
@@ -2696,7 +2692,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
+    if (far) v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -2708,7 +2704,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v7 = h[4] * sin0[1];
     const vec v8 = cos0[1] * h[7];
     const vec v9 = v7 - v8;
-    if (far) v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at);
     const vec v10 = h[12] * v9;
     const vec v11 = sin0[1] * h[7];
     const vec v12 = h[4] * cos0[1];
@@ -2720,7 +2715,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v18 = h[14] * v17;
     const vec v19 = h[8] * v13;
     const vec v20 = v19 + h[10];
-    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     const vec v21 = h[15] * v20;
     const vec v22 = v18 + v21;
     const vec v23 = h[18] * v22;
@@ -2732,7 +2726,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v29 = h[15] * v17;
     const vec v30 = v28 - v29;
     const vec v31 = h[17] * v30;
-    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v32 = v27 - v31;
     const vec v33 = h[19] * v32;
     const vec v34 = v23 - v33;
@@ -2744,7 +2737,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v40 = v35 + v39;
     const vec v41 = v40 * h[22];
     const vec v42 = cos0[2] * v38;
-    if (far) v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at);
+    if (far) v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at);
     const vec v43 = sin0[2] * v34;
     const vec v44 = v42 - v43;
     const vec v45 = h[20] * v44;
@@ -2756,7 +2749,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v51 = v50 * h[23];
     const vec v52 = v41 + v51;
     const vec v53 = h[20] * v48;
-    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v54 = h[21] * v44;
     const vec v55 = v53 - v54;
     const vec v56 = v55 * h[24];
@@ -2768,7 +2760,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v62 = v59 + v61;
     const vec v63 = cos0[1] * v62;
     const vec v64 = cos0[0] * h[3];
-    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v65 = sin0[1] * v64;
     const vec v66 = v63 + v65;
     const vec v67 = h[12] * v66;
@@ -2780,7 +2771,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v73 = sin0[1] * v62;
     const vec v74 = v72 - v73;
     const vec v75 = h[9] * v74;
-    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v76 = v71 - v75;
     const vec v77 = h[13] * v76;
     const vec v78 = v67 - v77;
@@ -2792,7 +2782,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v84 = v79 + v83;
     const vec v85 = h[18] * v84;
     const vec v86 = h[13] * v66;
-    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
+    if (far) v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at);
     const vec v87 = h[12] * v76;
     const vec v88 = v86 + v87;
     const vec v89 = h[16] * v88;
@@ -2804,7 +2794,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v95 = h[19] * v94;
     const vec v96 = v85 - v95;
     const vec v97 = cos0[2] * v96;
-    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v98 = h[16] * v92;
     const vec v99 = h[17] * v88;
     const vec v100 = v98 + v99;
@@ -2816,7 +2805,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v106 = v104 - v105;
     const vec v107 = h[20] * v106;
     const vec v108 = h[19] * v84;
-    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v109 = h[18] * v94;
     const vec v110 = v108 + v109;
     const vec v111 = h[21] * v110;
@@ -2828,7 +2816,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v117 = v115 - v116;
     const vec v118 = v117 * h[24];
     const vec v119 = v114 + v118;
-    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v120 = v119 * h[46];
     const vec v121 = cos0[0] * h[5];
     const vec v122 = sin0[0] * h[4];
@@ -2840,7 +2827,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v128 = v125 - v127;
     const vec v129 = h[12] * v128;
     const vec v130 = sin0[1] * v124;
-    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
+    if (far) v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at);
     const vec v131 = cos0[1] * v126;
     const vec v132 = v130 + v131;
     const vec v133 = h[9] * v132;
@@ -2852,7 +2839,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v139 = h[13] * v138;
     const vec v140 = v129 - v139;
     const vec v141 = h[14] * v140;
-    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v142 = h[9] * v136;
     const vec v143 = h[8] * v132;
     const vec v144 = v142 - v143;
@@ -2864,7 +2850,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v150 = v148 + v149;
     const vec v151 = h[16] * v150;
     const vec v152 = h[14] * v144;
-    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v153 = h[15] * v140;
     const vec v154 = v152 - v153;
     const vec v155 = h[17] * v154;
@@ -2876,7 +2861,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v161 = h[17] * v150;
     const vec v162 = v160 + v161;
     const vec v163 = sin0[2] * v162;
-    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v164 = v159 + v163;
     const vec v165 = v164 * h[22];
     const vec v166 = cos0[2] * v162;
@@ -2888,7 +2872,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v172 = v170 + v171;
     const vec v173 = h[21] * v172;
     const vec v174 = v169 + v173;
-    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
+    if (far) v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at);
     const vec v175 = v174 * h[23];
     const vec v176 = v165 + v175;
     const vec v177 = h[20] * v172;
@@ -2900,7 +2884,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v183 = h[68] + v182;
     const vec v184 = v120 + v183;
     const vec v185 = v58 + v184;
-    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     v_store(out[0] + at, v185);
     const vec v186 = v40 * h[25];
     const vec v187 = v50 * h[26];
@@ -2912,7 +2895,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v193 = v112 * h[26];
     const vec v194 = v192 + v193;
     const vec v195 = v117 * h[27];
-    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v196 = v194 + v195;
     const vec v197 = v196 * h[46];
     const vec v198 = v164 * h[25];
@@ -2924,7 +2906,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v204 = h[69] + v203;
     const vec v205 = v197 + v204;
     const vec v206 = v191 + v205;
-    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
     v_store(out[1] + at, v206);
     const vec v207 = v40 * h[28];
     const vec v208 = v50 * h[29];
@@ -2936,7 +2917,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v214 = v112 * h[29];
     const vec v215 = v213 + v214;
     const vec v216 = v117 * h[30];
-    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
+    if (far) v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at);
     const vec v217 = v215 + v216;
     const vec v218 = v217 * h[46];
     const vec v219 = v164 * h[28];
@@ -2948,7 +2929,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v225 = h[70] + v224;
     const vec v226 = v218 + v225;
     const vec v227 = v212 + v226;
-    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     v_store(out[2] + at, v227);
     const vec v228 = v224 + v218;
     const vec v229 = v212 + v228;
@@ -2960,7 +2940,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v235 = v231 - v234;
     v_store(out[3] + at, v235);
     const vec v236 = v182 + v120;
-    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v237 = v58 + v236;
     const vec v238 = h[55] * v237;
     const vec v239 = h[72] + v238;
@@ -2973,8 +2952,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v245 = v243 - v244;
     v_store(out[5] + at, v245);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v185 + 0 * v206 + 0 * v227 + 0 * v235 + 0 * v241 + 0 * v245);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v246 = v181 * h[46];
     const vec v247 = v119 * h[50];
     const vec v248 = v246 - v247;
@@ -2984,6 +2962,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v251 = v249 - v250;
     v_store(out[7] + at, v251);
     const vec v252 = v223 * h[46];
+    if (far) v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at);
     const vec v253 = v217 * h[50];
     const vec v254 = v252 - v253;
     v_store(out[8] + at, v254);
@@ -3028,6 +3007,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v289 = v196 * h[42];
     const vec v290 = v190 * h[46];
     const vec v291 = v289 - v290;
+    if (far) v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at);
     const vec v292 = cos0[0] * v291;
     const vec v293 = v288 + v292;
     v_store(out[13] + at, v293);
@@ -3072,6 +3052,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v330 = v328 - v329;
     const vec v331 = v211 * h[44];
     const vec v332 = v330 + v331;
+    if (far) v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at);
     const vec v333 = v57 * h[47];
     const vec v334 = v332 - v333;
     const vec v335 = cos0[0] * v334;
@@ -3116,6 +3097,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v369 = h[4] * v261;
     const vec v370 = v64 * v309;
     const vec v371 = v369 + v370;
+    if (far) v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at);
     const vec v372 = v126 * v317;
     const vec v373 = v371 - v372;
     v_store(out[21] + at, v373);
@@ -3160,6 +3142,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v406 = v404 + v405;
     const vec v407 = v136 * v334;
     const vec v408 = v406 + v407;
+    if (far) v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at);
     v_store(out[28] + at, v408);
     const vec v409 = h[52] * v275;
     const vec v410 = v70 * v343;
@@ -3204,6 +3187,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v443 = v441 + v442;
     v_store(out[35] + at, v443);
     const vec v444 = v20 * v248;
+    if (far) v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at);
     const vec v445 = v82 * v278;
     const vec v446 = v444 + v445;
     const vec v447 = v144 * v282;
@@ -3248,6 +3232,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v479 = v26 * v251;
     const vec v480 = v88 * v287;
     const vec v481 = v479 + v480;
+    if (far) v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at);
     const vec v482 = v150 * v291;
     const vec v483 = v481 + v482;
     v_store(out[43] + at, v483);
@@ -3292,6 +3277,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v516 = v514 + v515;
     const vec v517 = v146 * v300;
     const vec v518 = v516 + v517;
+    if (far) v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at);
     v_store(out[50] + at, v518);
     const vec v519 = v22 * v261;
     const vec v520 = v84 * v309;
@@ -3336,6 +3322,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v553 = v551 + v552;
     v_store(out[57] + at, v553);
     const vec v554 = v38 * v268;
+    if (far) v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at);
     const vec v555 = v100 * v326;
     const vec v556 = v554 + v555;
     const vec v557 = v162 * v334;
@@ -3380,6 +3367,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v589 = v48 * v275;
     const vec v590 = v110 * v343;
     const vec v591 = v589 + v590;
+    if (far) v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at);
     const vec v592 = v172 * v351;
     const vec v593 = v591 + v592;
     v_store(out[65] + at, v593);
@@ -3424,6 +3412,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v626 = v624 + v625;
     const vec v627 = v55 * h[33];
     const vec v628 = v626 + v627;
+    if (far) v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at);
     const vec v629 = v628 * v248;
     const vec v630 = v102 * h[31];
     const vec v631 = v112 * h[32];
@@ -3468,6 +3457,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v665 = v634 * v343;
     const vec v666 = v664 + v665;
     const vec v667 = v641 * v351;
+    if (far) v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at);
     const vec v668 = v666 + v667;
     v_store(out[77] + at, v668);
     const vec v669 = v40 * h[34];
@@ -3512,6 +3502,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v704 = v673 * v268;
     const vec v705 = v679 * v326;
     const vec v706 = v704 + v705;
+    if (far) v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at);
     const vec v707 = v686 * v334;
     const vec v708 = v706 + v707;
     v_store(out[82] + at, v708);
@@ -3556,6 +3547,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[86] + at, v743);
     const vec v744 = v718 * v261;
     const vec v745 = v724 * v309;
+    if (far) v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     const vec v746 = v744 + v745;
     const vec v747 = v731 * v317;
     const vec v748 = v746 + v747;
@@ -3600,6 +3592,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v781 = h[60] * v780;
     const vec v782 = v777 + v781;
     const vec v783 = h[54] * v223;
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     const vec v784 = h[55] * v202;
     const vec v785 = v783 - v784;
     const vec v786 = h[64] * v785;
@@ -3644,6 +3637,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v818 = -v233;
     v_store(out[100] + at, v818);
     v_store(out[101] + at, v237);
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     const vec v819 = v181 * h[66];
     const vec v820 = v57 * h[58];
     const vec v821 = v119 * h[62];
@@ -3688,6 +3682,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[108] + at, v853);
     const vec v854 = v196 * h[63];
     const vec v855 = v190 * h[59];
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST);
     const vec v856 = v854 - v855;
     const vec v857 = v202 * h[67];
     const vec v858 = v856 - v857;
@@ -3732,6 +3727,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v890 = v217 * h[61];
     const vec v891 = v889 - v890;
     const vec v892 = v223 * h[65];
+    if (far) v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST);
     const vec v893 = v891 - v892;
     v_store(out[116] + at, v893);
     const vec v894 = h[57] * v776;
@@ -3884,8 +3880,7 @@ TARGET void ISA(block6)(const double *h, const double *q, double *const *out,
     const vec v87 = -v86;
     v_store(out[7] + at, v87);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v48 + 0 * v61 + 0 * v87);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
 }
 #endif
 

@@ -20,20 +20,19 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v6 = cos0[0] * cos0[1];
     const vec v7 = sin0[0] * sin0[1];
     const vec v8 = v6 - v7;
-    if (far) v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at);
     const vec v9 = h[3] * v8;
     const vec v10 = v5 + v9;
     v_store(out[0] + at, v10);
     const vec v11 = h[1] * sin0[0];
     const vec v12 = cos0[0] * sin0[1];
+    if (far) v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at);
     const vec v13 = cos0[1] * sin0[0];
     const vec v14 = v12 + v13;
     const vec v15 = h[3] * v14;
     const vec v16 = v11 + v15;
     v_store(out[1] + at, v16);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v10 + 0 * v16);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v17 = -v16;
     v_store(out[2] + at, v17);
     v_store(out[3] + at, v10);
@@ -42,6 +41,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[5] + at, v9);
     v_store(out[6] + at, cos0[0]);
     v_store(out[7] + at, sin0[0]);
+    if (far) v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST);
     v_store(out[8] + at, v8);
     v_store(out[9] + at, v14);
     v_store(out[10] + at, v17);

@@ -7,7 +7,7 @@
 enum { WIDEST = 8, CHUNK = 64 };
 
 /* One vector of poses. Input i is at q + i * CHUNK, and output i goes to out[i] + at. `far` asks to
- * fetch the derivatives' places beforehand. Adds to `probe` zeros where the inputs and values are
+ * fetch those places into cache beforehand. Adds to `probe` zeros where the inputs and values are
  * finite, and NaN where they are not. */
 typedef void symcal_block(const double *hoisted, const double *q, double *const *out, ptrdiff_t at,
                           int derivatives, int far, double *probe);

@@ -9,7 +9,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[2] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -23,7 +23,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v9 = h[7] + v8;
     const vec v10 = v7 * h[19];
     const vec v11 = h[0] * sin0[0];
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v12 = h[3] * cos0[0];
     const vec v13 = v11 + v12;
     const vec v14 = v13 * h[12];
@@ -37,8 +36,8 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v22 = v20 - v21;
     const vec v23 = v22 * cos0[1];
     const vec v24 = v13 * h[10];
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v25 = h[11] - v24;
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v26 = v25 * sin0[1];
     const vec v27 = v23 + v26;
     const vec v28 = h[22] * v27;
@@ -52,7 +51,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v35 = v32 * h[19];
     const vec v36 = h[4] * cos0[0];
     const vec v37 = h[1] * sin0[0];
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v38 = v36 - v37;
     const vec v39 = v38 * h[12];
     const vec v40 = v39 + h[15];
@@ -65,9 +63,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v47 = v45 + v46;
     const vec v48 = v47 * cos0[1];
     const vec v49 = v38 * h[10];
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v50 = v49 - h[14];
     const vec v51 = v50 * sin0[1];
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v52 = v48 + v51;
     const vec v53 = h[22] * v52;
     const vec v54 = v44 + v53;
@@ -81,7 +79,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v61 = h[17] - v60;
     const vec v62 = v61 * h[18];
     const vec v63 = v58 + v62;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at);
     const vec v64 = h[21] * v63;
     const vec v65 = v57 + v64;
     const vec v66 = v55 * h[18];
@@ -94,10 +91,10 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v73 = v69 + v72;
     const vec v74 = h[22] * v73;
     const vec v75 = v65 + v74;
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     v_store(out[2] + at, v75);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v29 + 0 * v54 + 0 * v75);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v76 = -v54;
     v_store(out[3] + at, v76);
     v_store(out[4] + at, v29);
@@ -121,6 +118,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v88 = v86 + v87;
     const vec v89 = -v88;
     v_store(out[11] + at, v89);
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v90 = h[24] * v83;
     const vec v91 = h[25] * v77;
     const vec v92 = v90 - v91;
@@ -147,6 +145,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v106 = v32 * v101;
     const vec v107 = v105 - v106;
     v_store(out[19] + at, v107);
+    if (far) v_fetch(out[37] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST);
     const vec v108 = v50 * v96;
     const vec v109 = v71 * v98;
     const vec v110 = v108 - v109;
@@ -174,6 +173,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[26] + at, v17);
     v_store(out[27] + at, v42);
     v_store(out[28] + at, v63);
+    if (far) v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     v_store(out[29] + at, v27);
     v_store(out[30] + at, v52);
     v_store(out[31] + at, v73);
@@ -193,7 +193,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[5] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -213,7 +213,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v15 = v14 + h[16];
     const vec v16 = v15 * h[21];
     const vec v17 = v10 + v16;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v18 = h[24] * v17;
     const vec v19 = v9 + v18;
     const vec v20 = v7 * h[21];
@@ -222,6 +221,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v23 = v22 * cos0[1];
     const vec v24 = v13 * h[13];
     const vec v25 = h[14] - v24;
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v26 = v25 * sin0[1];
     const vec v27 = v23 + v26;
     const vec v28 = h[25] * v27;
@@ -233,7 +233,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v33 = h[9] * v32;
     const vec v34 = h[11] + v33;
     const vec v35 = v32 * h[22];
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v36 = h[7] * cos0[0];
     const vec v37 = h[1] * sin0[0];
     const vec v38 = v36 - v37;
@@ -250,10 +249,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v49 = v38 * h[13];
     const vec v50 = v49 - h[17];
     const vec v51 = v50 * sin0[1];
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v52 = v48 + v51;
     const vec v53 = h[25] * v52;
     const vec v54 = v44 + v53;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     v_store(out[1] + at, v54);
     const vec v55 = h[8] * sin0[0];
     const vec v56 = h[9] * v55;
@@ -273,13 +272,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v70 = v59 * h[13];
     const vec v71 = v70 + h[19];
     const vec v72 = v71 * sin0[1];
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v73 = v69 + v72;
     const vec v74 = h[25] * v73;
     const vec v75 = v65 + v74;
     v_store(out[2] + at, v75);
     const vec v76 = v50 * cos0[1];
     const vec v77 = v47 * sin0[1];
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v78 = v76 - v77;
     const vec v79 = v78 * h[26];
     const vec v80 = v42 * h[27];
@@ -294,7 +293,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v89 = v82 - v88;
     const vec v90 = v27 + v89;
     const vec v91 = v_truth(v_splat(1.0) <= v90);
-    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     const vec v92 = v42 * h[26];
     const vec v93 = v78 * h[27];
     const vec v94 = v92 - v93;
@@ -308,13 +306,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v102 = 0.5 * v101;
     const vec v103 = v100 * v102;
     const vec v104 = 1.0 - v27;
+    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     const vec v105 = v104 - v88;
     const vec v106 = v81 + v105;
     const vec v107 = v_truth(v_splat(1.0) <= v106);
     const vec v108 = v17 * h[26];
     const vec v109 = v25 * cos0[1];
     const vec v110 = v22 * sin0[1];
-    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     const vec v111 = v109 - v110;
     const vec v112 = v111 * h[27];
     const vec v113 = v108 - v112;
@@ -334,10 +332,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v127 = v88 + v126;
     const vec v128 = v_truth(v_splat(1.0) <= v127);
     const vec v129 = v119 - v52;
-    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v130 = v_truth(v_splat(0.0) < v129);
     const vec v131 = v_blend(v130 != 0, v_splat((-1.0)), v_splat(1.0));
     const vec v132 = v73 + v113;
+    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     const vec v133 = v_sqrt(v127);
     const vec v134 = 1.0 / v133;
     const vec v135 = 0.5 * v134;
@@ -354,7 +352,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v146 = v_blend(v128 != 0, v137, v145);
     const vec v147 = v_blend(v107 != 0, v125, v146);
     const vec v148 = v_blend(v91 != 0, v103, v147);
-    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
     v_store(out[3] + at, v148);
     const vec v149 = 1.0 / v101;
     const vec v150 = 0.5 * v149;
@@ -366,6 +363,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v156 = v135 * v155;
     const vec v157 = v131 * v156;
     const vec v158 = v114 * v144;
+    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v159 = v_blend(v128 != 0, v157, v158);
     const vec v160 = v_blend(v107 != 0, v154, v159);
     const vec v161 = v_blend(v91 != 0, v152, v160);
@@ -374,7 +372,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v163 = v100 * v162;
     const vec v164 = v123 * v155;
     const vec v165 = v116 * v164;
-    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v166 = 0.5 * v133;
     const vec v167 = v131 * v166;
     const vec v168 = v52 - v119;
@@ -395,8 +392,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v182 = v_blend(v91 != 0, v174, v181);
     v_store(out[6] + at, v182);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v29 + 0 * v54 + 0 * v75 + 0 * v148 + 0 * v161 + 0 * v172 + 0 * v182);
-    if (!derivatives)
-        return;
+    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
+    if (!derivatives) return;
     const vec v183 = -v54;
     v_store(out[7] + at, v183);
     v_store(out[8] + at, v29);
@@ -423,6 +420,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v195 = v193 + v194;
     const vec v196 = -v195;
     v_store(out[18] + at, v196);
+    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[0] + at + WIDEST);
     const vec v197 = h[4] * v190;
     const vec v198 = h[2] * v184;
     const vec v199 = v197 - v198;
@@ -451,6 +449,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v212 = v7 * v205;
     const vec v213 = v32 * v208;
     const vec v214 = v212 - v213;
+    if (far) v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     v_store(out[29] + at, v214);
     v_store(out[30] + at, v7);
     v_store(out[31] + at, v32);
@@ -478,6 +477,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v228 = v17 * v203;
     const vec v229 = v227 - v228;
     v_store(out[40] + at, v229);
+    if (far) v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST);
     const vec v230 = v17 * v205;
     const vec v231 = v42 * v208;
     const vec v232 = v230 - v231;
@@ -556,8 +556,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v33 = -v32;
     v_store(out[3] + at, v33);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v20 + 0 * v33);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
 }
 #endif
 

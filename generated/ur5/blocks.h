@@ -9,7 +9,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[3] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -27,7 +27,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v13 = h[4] * cos0[0];
     const vec v14 = h[5] * sin0[0];
     const vec v15 = v13 + v14;
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v16 = h[10] * v15;
     const vec v17 = h[11] + v16;
     const vec v18 = v15 * cos0[1];
@@ -43,10 +42,10 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v28 = v25 * h[26];
     const vec v29 = v21 * h[16];
     const vec v30 = h[17] - v29;
+    if (far) v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at);
     const vec v31 = v30 * h[24];
     const vec v32 = v23 * cos0[1];
     const vec v33 = v15 * sin0[1];
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v34 = v32 - v33;
     const vec v35 = v34 * h[25];
     const vec v36 = v31 - v35;
@@ -65,7 +64,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v49 = v36 * h[26];
     const vec v50 = v48 + v49;
     const vec v51 = v50 * h[30];
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v52 = v42 * cos0[2];
     const vec v53 = v38 * sin0[2];
     const vec v54 = v52 - v53;
@@ -78,12 +76,12 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v61 = v44 * h[32];
     const vec v62 = v56 * h[33];
     const vec v63 = v61 - v62;
+    if (far) v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at);
     const vec v64 = v63 * cos0[3];
     const vec v65 = v54 * h[30];
     const vec v66 = v50 * h[31];
     const vec v67 = v65 + v66;
     const vec v68 = v67 * sin0[3];
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v69 = v64 + v68;
     const vec v70 = h[36] * v69;
     const vec v71 = v60 + v70;
@@ -102,7 +100,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v84 = v83 * sin0[4];
     const vec v85 = v80 + v84;
     const vec v86 = h[41] * v85;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v87 = v79 + v86;
     const vec v88 = v77 * h[42];
     const vec v89 = v83 * cos0[4];
@@ -113,6 +110,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v94 = h[45] * v93;
     const vec v95 = v87 + v94;
     const vec v96 = v85 * cos0[5];
+    if (far) v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at);
     const vec v97 = v91 * h[42];
     const vec v98 = v77 * h[43];
     const vec v99 = v97 + v98;
@@ -121,7 +119,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v102 = h[46] * v101;
     const vec v103 = v95 + v102;
     const vec v104 = h[49] * v101;
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v105 = v99 * cos0[5];
     const vec v106 = v85 * sin0[5];
     const vec v107 = v105 - v106;
@@ -139,7 +136,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[0] + at, v118);
     const vec v119 = h[6] * cos0[0];
     const vec v120 = h[7] * sin0[0];
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v121 = v119 + v120;
     const vec v122 = h[10] * v121;
     const vec v123 = h[12] + v122;
@@ -147,6 +143,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v125 = h[7] * cos0[0];
     const vec v126 = h[6] * sin0[0];
     const vec v127 = v125 - v126;
+    if (far) v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at);
     const vec v128 = v127 * h[14];
     const vec v129 = v128 + h[18];
     const vec v130 = v129 * sin0[1];
@@ -158,7 +155,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v136 = h[19] - v135;
     const vec v137 = v136 * h[24];
     const vec v138 = v129 * cos0[1];
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v139 = v121 * sin0[1];
     const vec v140 = v138 - v139;
     const vec v141 = v140 * h[25];
@@ -177,11 +173,11 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v154 = v131 * h[27];
     const vec v155 = v142 * h[26];
     const vec v156 = v154 + v155;
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v157 = v156 * h[30];
     const vec v158 = v148 * cos0[2];
     const vec v159 = v144 * sin0[2];
     const vec v160 = v158 - v159;
+    if (far) v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at);
     const vec v161 = v160 * h[31];
     const vec v162 = v157 - v161;
     const vec v163 = v162 * h[32];
@@ -195,7 +191,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v171 = v160 * h[30];
     const vec v172 = v156 * h[31];
     const vec v173 = v171 + v172;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v174 = v173 * sin0[3];
     const vec v175 = v170 + v174;
     const vec v176 = h[36] * v175;
@@ -214,9 +209,9 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v189 = v187 + v188;
     const vec v190 = v189 * sin0[4];
     const vec v191 = v186 + v190;
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v192 = h[41] * v191;
     const vec v193 = v185 + v192;
+    if (far) v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at);
     const vec v194 = v183 * h[42];
     const vec v195 = v189 * cos0[4];
     const vec v196 = v175 * sin0[4];
@@ -233,7 +228,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v207 = v202 + v206;
     const vec v208 = h[46] * v207;
     const vec v209 = v201 + v208;
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v210 = h[49] * v207;
     const vec v211 = v205 * cos0[5];
     const vec v212 = v191 * sin0[5];
@@ -251,7 +245,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v224 = v209 + v223;
     v_store(out[1] + at, v224);
     const vec v225 = h[8] * cos0[0];
-    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
+    if (far) v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at);
     const vec v226 = h[9] * sin0[0];
     const vec v227 = v225 + v226;
     const vec v228 = h[10] * v227;
@@ -270,7 +264,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v241 = v233 * h[16];
     const vec v242 = h[21] - v241;
     const vec v243 = v242 * h[24];
-    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at);
     const vec v244 = v235 * cos0[1];
     const vec v245 = v227 * sin0[1];
     const vec v246 = v244 - v245;
@@ -285,11 +278,11 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v255 = v254 * sin0[2];
     const vec v256 = v251 + v255;
     const vec v257 = h[29] * v256;
+    if (far) v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at);
     const vec v258 = v239 + v257;
     const vec v259 = v256 * h[33];
     const vec v260 = v237 * h[27];
     const vec v261 = v248 * h[26];
-    if (far) v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at);
     const vec v262 = v260 + v261;
     const vec v263 = v262 * h[30];
     const vec v264 = v254 * cos0[2];
@@ -307,7 +300,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v276 = v275 * cos0[3];
     const vec v277 = v266 * h[30];
     const vec v278 = v262 * h[31];
-    if (far) v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at);
     const vec v279 = v277 + v278;
     const vec v280 = v279 * sin0[3];
     const vec v281 = v276 + v280;
@@ -320,13 +312,13 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v288 = v287 * h[38];
     const vec v289 = v284 - v288;
     const vec v290 = h[40] * v289;
+    if (far) v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at);
     const vec v291 = v283 + v290;
     const vec v292 = v281 * cos0[4];
     const vec v293 = v287 * h[37];
     const vec v294 = v270 * h[38];
     const vec v295 = v293 + v294;
     const vec v296 = v295 * sin0[4];
-    if (far) v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at);
     const vec v297 = v292 + v296;
     const vec v298 = h[41] * v297;
     const vec v299 = v291 + v298;
@@ -345,7 +337,6 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v312 = v311 * sin0[5];
     const vec v313 = v308 + v312;
     const vec v314 = h[46] * v313;
-    if (far) v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v315 = v307 + v314;
     const vec v316 = h[49] * v313;
     const vec v317 = v311 * cos0[5];
@@ -355,6 +346,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v321 = v305 * h[48];
     const vec v322 = v320 + v321;
     const vec v323 = h[50] * v322;
+    if (far) v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at);
     const vec v324 = v316 + v323;
     const vec v325 = v305 * h[47];
     const vec v326 = v319 * h[48];
@@ -364,8 +356,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v330 = v315 + v329;
     v_store(out[2] + at, v330);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v118 + 0 * v224 + 0 * v330);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v331 = v330 - h[54];
     const vec v332 = h[1] * v331;
     const vec v333 = v224 - h[53];
@@ -389,6 +380,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[11] + at, v227);
     const vec v343 = v330 - v229;
     const vec v344 = v121 * v343;
+    if (far) v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at);
     const vec v345 = v224 - v123;
     const vec v346 = v227 * v345;
     const vec v347 = v344 - v346;
@@ -421,6 +413,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v365 = v131 * v364;
     const vec v366 = v224 - v133;
     const vec v367 = v237 * v366;
+    if (far) v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at);
     const vec v368 = v365 - v367;
     v_store(out[21] + at, v368);
     const vec v369 = v118 - v27;
@@ -454,6 +447,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[28] + at, v390);
     const vec v391 = v50 * v366;
     const vec v392 = v156 * v369;
+    if (far) v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at);
     const vec v393 = v391 - v392;
     v_store(out[29] + at, v393);
     v_store(out[30] + at, v44);
@@ -487,6 +481,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v414 = v412 - v413;
     v_store(out[38] + at, v414);
     const vec v415 = v164 * v394;
+    if (far) v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at);
     const vec v416 = v270 * v396;
     const vec v417 = v415 - v416;
     v_store(out[39] + at, v417);
@@ -520,6 +515,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v435 = v433 - v434;
     v_store(out[50] + at, v435);
     const vec v436 = v183 * v424;
+    if (far) v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     const vec v437 = v289 * v426;
     const vec v438 = v436 - v437;
     v_store(out[51] + at, v438);
@@ -552,6 +548,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v455 = v191 * v450;
     const vec v456 = v454 - v455;
     v_store(out[62] + at, v456);
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     const vec v457 = v199 * v445;
     const vec v458 = v305 * v447;
     const vec v459 = v457 - v458;
@@ -585,6 +582,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     const vec v476 = v207 * v471;
     const vec v477 = v475 - v476;
     v_store(out[74] + at, v477);
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     v_store(out[75] + at, v_splat(1.0));
     v_store(out[76] + at, v_splat(1.0));
     v_store(out[77] + at, v_splat(1.0));
@@ -618,6 +616,7 @@ TARGET void ISA(block0)(const double *h, const double *q, double *const *out,
     v_store(out[84] + at, v498);
     const vec v499 = h[62] * v336;
     const vec v500 = h[63] * v331;
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST);
     const vec v501 = v499 - v500;
     v_store(out[85] + at, v501);
     const vec v502 = h[63] * v333;
@@ -661,7 +660,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
+    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[12] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -676,7 +675,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v12 = h[53] + v11;
     vec angle0[] = {v2, v4, v6, v8, v10, v12}, sin0[6], cos0[6];
     v_sincos(6, angle0, sin0, cos0);
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v13 = h[13] * cos0[0];
     const vec v14 = h[14] * sin0[0];
     const vec v15 = v13 + v14;
@@ -689,10 +687,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v22 = v21 * h[23];
     const vec v23 = v22 + h[24];
     const vec v24 = v23 * sin0[1];
+    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v25 = v18 + v24;
     const vec v26 = h[32] * v25;
     const vec v27 = v17 + v26;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v28 = v25 * h[35];
     const vec v29 = v21 * h[25];
     const vec v30 = h[26] - v29;
@@ -707,7 +705,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v39 = v38 * cos0[2];
     const vec v40 = v34 * h[33];
     const vec v41 = v30 * h[34];
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v42 = v40 + v41;
     const vec v43 = v42 * sin0[2];
     const vec v44 = v39 + v43;
@@ -718,12 +715,12 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v49 = v36 * h[35];
     const vec v50 = v48 + v49;
     const vec v51 = v50 * h[39];
+    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v52 = v42 * cos0[2];
     const vec v53 = v38 * sin0[2];
     const vec v54 = v52 - v53;
     const vec v55 = v54 * h[40];
     const vec v56 = v51 - v55;
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v57 = v56 * h[41];
     const vec v58 = v47 + v57;
     const vec v59 = h[44] * v58;
@@ -738,7 +735,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v68 = v67 * sin0[3];
     const vec v69 = v64 + v68;
     const vec v70 = h[45] * v69;
-    if (far) v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at);
     const vec v71 = v60 + v70;
     const vec v72 = v58 * h[46];
     const vec v73 = v67 * cos0[3];
@@ -747,6 +743,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v76 = v75 * h[47];
     const vec v77 = v72 - v76;
     const vec v78 = h[49] * v77;
+    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
     const vec v79 = v71 + v78;
     const vec v80 = v69 * cos0[4];
     const vec v81 = v75 * h[46];
@@ -754,7 +751,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v83 = v81 + v82;
     const vec v84 = v83 * sin0[4];
     const vec v85 = v80 + v84;
-    if (far) v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at);
     const vec v86 = h[50] * v85;
     const vec v87 = v79 + v86;
     const vec v88 = v77 * h[51];
@@ -769,13 +765,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v97 = v91 * h[51];
     const vec v98 = v77 * h[52];
     const vec v99 = v97 + v98;
-    if (far) v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at);
     const vec v100 = v99 * sin0[5];
     const vec v101 = v96 + v100;
     const vec v102 = h[55] * v101;
     const vec v103 = v95 + v102;
     const vec v104 = h[58] * v101;
     const vec v105 = v99 * cos0[5];
+    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v106 = v85 * sin0[5];
     const vec v107 = v105 - v106;
     const vec v108 = v107 * h[56];
@@ -785,7 +781,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v112 = v104 + v111;
     const vec v113 = v93 * h[56];
     const vec v114 = v107 * h[57];
-    if (far) v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at);
     const vec v115 = v113 - v114;
     const vec v116 = h[60] * v115;
     const vec v117 = v112 + v116;
@@ -800,10 +795,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v125 = h[16] * cos0[0];
     const vec v126 = h[15] * sin0[0];
     const vec v127 = v125 - v126;
-    if (far) v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at);
     const vec v128 = v127 * h[23];
     const vec v129 = v128 + h[27];
     const vec v130 = v129 * sin0[1];
+    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v131 = v124 + v130;
     const vec v132 = h[32] * v131;
     const vec v133 = v123 + v132;
@@ -816,7 +811,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v140 = v138 - v139;
     const vec v141 = v140 * h[34];
     const vec v142 = v137 - v141;
-    if (far) v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at);
     const vec v143 = v142 * h[36];
     const vec v144 = v134 - v143;
     const vec v145 = v144 * cos0[2];
@@ -831,8 +825,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v154 = v131 * h[36];
     const vec v155 = v142 * h[35];
     const vec v156 = v154 + v155;
-    if (far) v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at);
     const vec v157 = v156 * h[39];
+    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v158 = v148 * cos0[2];
     const vec v159 = v144 * sin0[2];
     const vec v160 = v158 - v159;
@@ -847,7 +841,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v169 = v167 - v168;
     const vec v170 = v169 * cos0[3];
     const vec v171 = v160 * h[39];
-    if (far) v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at);
     const vec v172 = v156 * h[40];
     const vec v173 = v171 + v172;
     const vec v174 = v173 * sin0[3];
@@ -861,8 +854,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v182 = v181 * h[47];
     const vec v183 = v178 - v182;
     const vec v184 = h[49] * v183;
+    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
     const vec v185 = v177 + v184;
-    if (far) v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at);
     const vec v186 = v175 * cos0[4];
     const vec v187 = v181 * h[46];
     const vec v188 = v164 * h[47];
@@ -878,7 +871,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v198 = v197 * h[52];
     const vec v199 = v194 - v198;
     const vec v200 = h[54] * v199;
-    if (far) v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at);
     const vec v201 = v193 + v200;
     const vec v202 = v191 * cos0[5];
     const vec v203 = v197 * h[51];
@@ -890,10 +882,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v209 = v201 + v208;
     const vec v210 = h[58] * v207;
     const vec v211 = v205 * cos0[5];
+    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at);
     const vec v212 = v191 * sin0[5];
     const vec v213 = v211 - v212;
     const vec v214 = v213 * h[56];
-    if (far) v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at);
     const vec v215 = v199 * h[57];
     const vec v216 = v214 + v215;
     const vec v217 = h[59] * v216;
@@ -909,7 +901,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v226 = h[18] * sin0[0];
     const vec v227 = v225 + v226;
     const vec v228 = h[19] * v227;
-    if (far) v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at);
     const vec v229 = h[22] + v228;
     const vec v230 = v227 * cos0[1];
     const vec v231 = h[18] * cos0[0];
@@ -918,6 +909,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v234 = v233 * h[23];
     const vec v235 = v234 + h[29];
     const vec v236 = v235 * sin0[1];
+    if (far) v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at);
     const vec v237 = v230 + v236;
     const vec v238 = h[32] * v237;
     const vec v239 = v229 + v238;
@@ -925,7 +917,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v241 = v233 * h[25];
     const vec v242 = h[30] - v241;
     const vec v243 = v242 * h[33];
-    if (far) v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at);
     const vec v244 = v235 * cos0[1];
     const vec v245 = v227 * sin0[1];
     const vec v246 = v244 - v245;
@@ -940,13 +931,13 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v255 = v254 * sin0[2];
     const vec v256 = v251 + v255;
     const vec v257 = h[38] * v256;
-    if (far) v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at);
     const vec v258 = v239 + v257;
     const vec v259 = v256 * h[42];
     const vec v260 = v237 * h[36];
     const vec v261 = v248 * h[35];
     const vec v262 = v260 + v261;
     const vec v263 = v262 * h[39];
+    if (far) v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at), v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at);
     const vec v264 = v254 * cos0[2];
     const vec v265 = v250 * sin0[2];
     const vec v266 = v264 - v265;
@@ -956,7 +947,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v270 = v259 + v269;
     const vec v271 = h[44] * v270;
     const vec v272 = v258 + v271;
-    if (far) v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at);
     const vec v273 = v256 * h[41];
     const vec v274 = v268 * h[42];
     const vec v275 = v273 - v274;
@@ -971,11 +961,11 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v284 = v270 * h[46];
     const vec v285 = v279 * cos0[3];
     const vec v286 = v275 * sin0[3];
-    if (far) v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at);
     const vec v287 = v285 - v286;
     const vec v288 = v287 * h[47];
     const vec v289 = v284 - v288;
     const vec v290 = h[49] * v289;
+    if (far) v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at), v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at);
     const vec v291 = v283 + v290;
     const vec v292 = v281 * cos0[4];
     const vec v293 = v287 * h[46];
@@ -987,7 +977,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v299 = v291 + v298;
     const vec v300 = v289 * h[51];
     const vec v301 = v295 * cos0[4];
-    if (far) v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at);
     const vec v302 = v281 * sin0[4];
     const vec v303 = v301 - v302;
     const vec v304 = v303 * h[52];
@@ -1002,9 +991,9 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v313 = v308 + v312;
     const vec v314 = h[55] * v313;
     const vec v315 = v307 + v314;
-    if (far) v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at);
     const vec v316 = h[58] * v313;
     const vec v317 = v311 * cos0[5];
+    if (far) v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at), v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at);
     const vec v318 = v297 * sin0[5];
     const vec v319 = v317 - v318;
     const vec v320 = v319 * h[56];
@@ -1018,7 +1007,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v328 = h[60] * v327;
     const vec v329 = v324 + v328;
     const vec v330 = v315 + v329;
-    if (far) v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at);
     v_store(out[2] + at, v330);
     const vec v331 = v101 * h[64];
     const vec v332 = v110 * h[65];
@@ -1032,8 +1020,8 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v340 = v338 + v339;
     const vec v341 = 1.0 - v340;
     const vec v342 = v313 * h[70];
+    if (far) v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at), v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at);
     const vec v343 = v322 * h[71];
-    if (far) v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at);
     const vec v344 = v342 + v343;
     const vec v345 = v327 * h[72];
     const vec v346 = v344 + v345;
@@ -1049,7 +1037,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v356 = v322 * h[68];
     const vec v357 = v355 + v356;
     const vec v358 = v327 * h[69];
-    if (far) v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at);
     const vec v359 = v357 + v358;
     const vec v360 = v354 - v359;
     const vec v361 = v_truth(v_splat(0.0) < v360);
@@ -1061,10 +1048,10 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v367 = v366 - v346;
     const vec v368 = v340 + v367;
     const vec v369 = v_truth(v_splat(1.0) <= v368);
+    if (far) v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at), v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at);
     const vec v370 = v101 * h[70];
     const vec v371 = v110 * h[71];
     const vec v372 = v370 + v371;
-    if (far) v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at);
     const vec v373 = v115 * h[72];
     const vec v374 = v372 + v373;
     const vec v375 = v313 * h[64];
@@ -1080,7 +1067,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v385 = v383 + v384;
     const vec v386 = v115 * h[69];
     const vec v387 = v385 + v386;
-    if (far) v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[174] + at);
     const vec v388 = v207 * h[64];
     const vec v389 = v216 * h[65];
     const vec v390 = v388 + v389;
@@ -1090,12 +1076,12 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v394 = v_sqrt(v368);
     const vec v395 = 1.0 / v394;
     const vec v396 = 0.5 * v395;
+    if (far) v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at), v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at);
     const vec v397 = v393 * v396;
     const vec v398 = v382 * v397;
     const vec v399 = v366 - v340;
     const vec v400 = v346 + v399;
     const vec v401 = v_truth(v_splat(1.0) <= v400);
-    if (far) v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at), v_fetch(out[180] + at);
     const vec v402 = v387 - v392;
     const vec v403 = v_truth(v_splat(0.0) < v402);
     const vec v404 = v_blend(v403 != 0, v_splat((-1.0)), v_splat(1.0));
@@ -1111,7 +1097,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v414 = v346 + v413;
     const vec v415 = v_sqrt(v414);
     const vec v416 = 1.0 / v415;
-    if (far) v_fetch(out[181] + at), v_fetch(out[182] + at), v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at), v_fetch(out[186] + at);
     const vec v417 = 0.5 * v416;
     const vec v418 = v411 * v417;
     const vec v419 = v_blend(v401 != 0, v410, v418);
@@ -1119,6 +1104,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v421 = v_blend(v349 != 0, v365, v420);
     v_store(out[3] + at, v421);
     const vec v422 = 1.0 / v363;
+    if (far) v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at), v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at);
     const vec v423 = 0.5 * v422;
     const vec v424 = v393 * v423;
     const vec v425 = v362 * v424;
@@ -1126,7 +1112,6 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v427 = v382 * v426;
     const vec v428 = v354 + v359;
     const vec v429 = v408 * v428;
-    if (far) v_fetch(out[187] + at), v_fetch(out[188] + at), v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at), v_fetch(out[192] + at);
     const vec v430 = v404 * v429;
     const vec v431 = v380 * v417;
     const vec v432 = v_blend(v401 != 0, v430, v431);
@@ -1142,11 +1127,11 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v441 = v392 - v387;
     const vec v442 = v417 * v441;
     const vec v443 = v_blend(v401 != 0, v440, v442);
-    if (far) v_fetch(out[193] + at), v_fetch(out[194] + at), v_fetch(out[195] + at);
     const vec v444 = v_blend(v369 != 0, v438, v443);
     const vec v445 = v_blend(v349 != 0, v436, v444);
     v_store(out[5] + at, v445);
     const vec v446 = v411 * v423;
+    if (far) v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at), v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at);
     const vec v447 = v362 * v446;
     const vec v448 = v380 * v396;
     const vec v449 = v382 * v448;
@@ -1158,8 +1143,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v455 = v_blend(v349 != 0, v447, v454);
     v_store(out[6] + at, v455);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v118 + 0 * v224 + 0 * v330 + 0 * v421 + 0 * v434 + 0 * v445 + 0 * v455);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v456 = v330 - h[63];
     const vec v457 = h[1] * v456;
     const vec v458 = v224 - h[62];
@@ -1175,6 +1159,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v466 = h[1] * v461;
     const vec v467 = v465 - v466;
     v_store(out[9] + at, v467);
+    if (far) v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at), v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at);
     v_store(out[10] + at, v_splat(h[0]));
     v_store(out[11] + at, v_splat(h[1]));
     v_store(out[12] + at, v_splat(h[2]));
@@ -1202,6 +1187,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[22] + at, v15);
     v_store(out[23] + at, v121);
     v_store(out[24] + at, v227);
+    if (far) v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at), v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at);
     const vec v480 = v136 * v468;
     const vec v481 = v242 * v470;
     const vec v482 = v480 - v481;
@@ -1229,6 +1215,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v494 = v118 - v27;
     const vec v495 = v237 * v494;
     const vec v496 = v25 * v489;
+    if (far) v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at), v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at);
     const vec v497 = v495 - v496;
     v_store(out[35] + at, v497);
     const vec v498 = v25 * v491;
@@ -1255,6 +1242,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[45] + at, v254);
     const vec v510 = v156 * v489;
     const vec v511 = v262 * v491;
+    if (far) v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at), v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at);
     const vec v512 = v510 - v511;
     v_store(out[46] + at, v512);
     const vec v513 = v262 * v494;
@@ -1282,6 +1270,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v526 = v44 * v519;
     const vec v527 = v525 - v526;
     v_store(out[56] + at, v527);
+    if (far) v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at), v_fetch(out[174] + at), v_fetch(out[175] + at), v_fetch(out[176] + at);
     const vec v528 = v44 * v521;
     const vec v529 = v150 * v524;
     const vec v530 = v528 - v529;
@@ -1309,6 +1298,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v542 = v540 - v541;
     v_store(out[67] + at, v542);
     const vec v543 = v270 * v524;
+    if (far) v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at), v_fetch(out[180] + at), v_fetch(out[181] + at), v_fetch(out[182] + at);
     const vec v544 = v58 * v519;
     const vec v545 = v543 - v544;
     v_store(out[68] + at, v545);
@@ -1336,6 +1326,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v556 = v69 * v549;
     const vec v557 = v555 - v556;
     v_store(out[80] + at, v557);
+    if (far) v_fetch(out[183] + at), v_fetch(out[184] + at), v_fetch(out[185] + at), v_fetch(out[186] + at), v_fetch(out[187] + at), v_fetch(out[188] + at);
     const vec v558 = v69 * v551;
     const vec v559 = v175 * v554;
     const vec v560 = v558 - v559;
@@ -1362,6 +1353,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[92] + at, v183);
     v_store(out[93] + at, v289);
     v_store(out[94] + at, v85);
+    if (far) v_fetch(out[189] + at), v_fetch(out[190] + at), v_fetch(out[191] + at), v_fetch(out[192] + at), v_fetch(out[193] + at), v_fetch(out[194] + at);
     v_store(out[95] + at, v191);
     v_store(out[96] + at, v297);
     const vec v570 = v330 - v299;
@@ -1389,6 +1381,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v585 = v305 * v575;
     const vec v586 = v93 * v570;
     const vec v587 = v585 - v586;
+    if (far) v_fetch(out[195] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST);
     v_store(out[104] + at, v587);
     const vec v588 = v93 * v572;
     const vec v589 = v199 * v575;
@@ -1416,6 +1409,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[116] + at, v599);
     const vec v600 = v101 * v593;
     const vec v601 = v207 * v596;
+    if (far) v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST);
     const vec v602 = v600 - v601;
     v_store(out[117] + at, v602);
     v_store(out[118] + at, v101);
@@ -1443,6 +1437,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v613 = h[8] * v458;
     const vec v614 = v612 - v613;
     v_store(out[130] + at, v614);
+    if (far) v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST);
     const vec v615 = h[8] * v461;
     const vec v616 = h[6] * v456;
     const vec v617 = v615 - v616;
@@ -1469,6 +1464,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[139] + at, v_splat(h[9]));
     v_store(out[140] + at, v_splat(h[10]));
     v_store(out[141] + at, v_splat(h[11]));
+    if (far) v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST), v_fetch(out[22] + at + WIDEST);
     v_store(out[142] + at, v101);
     v_store(out[143] + at, v207);
     v_store(out[144] + at, v313);
@@ -1496,6 +1492,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v643 = v327 * h[75];
     const vec v644 = v642 + v643;
     v_store(out[153] + at, v644);
+    if (far) v_fetch(out[23] + at + WIDEST), v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST), v_fetch(out[28] + at + WIDEST);
     const vec v645 = v101 * h[76];
     const vec v646 = v110 * h[77];
     const vec v647 = v645 + v646;
@@ -1523,6 +1520,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     const vec v665 = v207 * h[79];
     const vec v666 = v216 * h[80];
     const vec v667 = v665 + v666;
+    if (far) v_fetch(out[29] + at + WIDEST), v_fetch(out[30] + at + WIDEST), v_fetch(out[31] + at + WIDEST), v_fetch(out[32] + at + WIDEST), v_fetch(out[33] + at + WIDEST), v_fetch(out[34] + at + WIDEST);
     const vec v668 = v221 * h[81];
     const vec v669 = v667 + v668;
     v_store(out[158] + at, v669);
@@ -1550,6 +1548,7 @@ TARGET void ISA(block1)(const double *h, const double *q, double *const *out,
     v_store(out[175] + at, v50);
     v_store(out[176] + at, v156);
     v_store(out[177] + at, v262);
+    if (far) v_fetch(out[35] + at + WIDEST), v_fetch(out[36] + at + WIDEST), v_fetch(out[37] + at + WIDEST), v_fetch(out[38] + at + WIDEST);
     v_store(out[178] + at, v542);
     v_store(out[179] + at, v545);
     v_store(out[180] + at, v548);
@@ -1578,7 +1577,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
+    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -1623,7 +1622,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v40 = v29 + v39;
     const vec v41 = h[22] * v40;
     const vec v42 = v28 + v41;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v43 = h[20] * v26;
     const vec v44 = h[21] * v38;
     const vec v45 = v43 - v44;
@@ -1668,7 +1666,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v84 = h[31] * v83;
     const vec v85 = v77 + v84;
     const vec v86 = h[34] * v83;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v87 = cos0[5] * v81;
     const vec v88 = sin0[5] * v67;
     const vec v89 = v87 - v88;
@@ -1677,6 +1674,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v92 = v90 + v91;
     const vec v93 = h[35] * v92;
     const vec v94 = v86 + v93;
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v95 = h[32] * v75;
     const vec v96 = h[33] * v89;
     const vec v97 = v95 - v96;
@@ -1713,7 +1711,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v128 = h[21] * v125;
     const vec v129 = h[16] * v107;
     const vec v130 = h[15] * v117;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v131 = v129 + v130;
     const vec v132 = h[18] * v131;
     const vec v133 = cos0[2] * v123;
@@ -1758,7 +1755,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v172 = v170 - v171;
     const vec v173 = h[29] * v172;
     const vec v174 = v169 - v173;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v175 = h[30] * v174;
     const vec v176 = v168 + v175;
     const vec v177 = cos0[5] * v166;
@@ -1775,6 +1771,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v188 = v186 - v187;
     const vec v189 = h[32] * v188;
     const vec v190 = h[33] * v174;
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v191 = v189 + v190;
     const vec v192 = h[35] * v191;
     const vec v193 = v185 + v192;
@@ -1803,7 +1800,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v216 = v213 + v215;
     const vec v217 = h[16] * v216;
     const vec v218 = v209 + v217;
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v219 = cos0[2] * v218;
     const vec v220 = h[11] * v212;
     const vec v221 = h[12] * v214;
@@ -1848,7 +1844,6 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v260 = cos0[4] * v249;
     const vec v261 = h[24] * v255;
     const vec v262 = h[25] * v238;
-    if (far) v_fetch(out[37] + at);
     const vec v263 = v261 + v262;
     const vec v264 = sin0[4] * v263;
     const vec v265 = v260 + v264;
@@ -1873,6 +1868,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v284 = h[34] * v281;
     const vec v285 = cos0[5] * v279;
     const vec v286 = sin0[5] * v265;
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v287 = v285 - v286;
     const vec v288 = h[32] * v287;
     const vec v289 = h[33] * v273;
@@ -1893,8 +1889,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v304 = h[40] + v303;
     v_store(out[0] + at, v304);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v304);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v305 = v299 + v299;
     const vec v306 = 1.0 / v303;
     const vec v307 = 0.5 * v306;
@@ -1970,6 +1965,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v370 = v368 - v369;
     const vec v371 = v370 * v315;
     const vec v372 = v24 * v353;
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v373 = v123 * v358;
     const vec v374 = v372 - v373;
     const vec v375 = v374 * v308;
@@ -2066,6 +2062,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v458 = v199 - v152;
     const vec v459 = v249 * v458;
     const vec v460 = v457 - v459;
+    if (far) v_fetch(out[37] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST);
     const vec v461 = v460 * v315;
     const vec v462 = v51 * v458;
     const vec v463 = v100 - v53;
@@ -2162,6 +2159,7 @@ TARGET void ISA(block2)(const double *h, const double *q, double *const *out,
     const vec v546 = v182 * v545;
     const vec v547 = v544 - v546;
     const vec v548 = v547 * v308;
+    if (far) v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     const vec v549 = v543 + v548;
     const vec v550 = v281 * v545;
     const vec v551 = v83 * v538;
@@ -2205,7 +2203,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at);
+    if (far) v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -2223,7 +2221,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v13 = h[6] * cos0[0];
     const vec v14 = cos0[0] * cos0[1];
     const vec v15 = sin0[0] * h[7];
-    if (far) v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at);
     const vec v16 = sin0[1] * v15;
     const vec v17 = v14 - v16;
     const vec v18 = h[9] * v17;
@@ -2239,10 +2236,10 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v28 = h[16] * v27;
     const vec v29 = v20 - v28;
     const vec v30 = cos0[2] * v29;
+    if (far) v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at);
     const vec v31 = h[12] * v25;
     const vec v32 = h[11] * v23;
     const vec v33 = v31 - v32;
-    if (far) v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at);
     const vec v34 = sin0[2] * v33;
     const vec v35 = v30 + v34;
     const vec v36 = h[17] * v35;
@@ -2261,7 +2258,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v49 = v38 + v48;
     const vec v50 = h[22] * v49;
     const vec v51 = v37 + v50;
-    if (far) v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at);
     const vec v52 = h[20] * v35;
     const vec v53 = h[21] * v47;
     const vec v54 = v52 - v53;
@@ -2273,6 +2269,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v60 = v55 + v59;
     const vec v61 = h[23] * v60;
     const vec v62 = v51 + v61;
+    if (far) v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at);
     const vec v63 = h[24] * v49;
     const vec v64 = cos0[3] * v58;
     const vec v65 = sin0[3] * v54;
@@ -2280,7 +2277,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v67 = h[25] * v66;
     const vec v68 = v63 - v67;
     const vec v69 = h[26] * v68;
-    if (far) v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at);
     const vec v70 = v62 + v69;
     const vec v71 = cos0[4] * v60;
     const vec v72 = h[24] * v66;
@@ -2299,7 +2295,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v85 = h[30] * v84;
     const vec v86 = v78 + v85;
     const vec v87 = cos0[5] * v76;
-    if (far) v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at);
     const vec v88 = h[28] * v82;
     const vec v89 = h[29] * v68;
     const vec v90 = v88 + v89;
@@ -2307,6 +2302,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v92 = v87 + v91;
     const vec v93 = h[31] * v92;
     const vec v94 = v86 + v93;
+    if (far) v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at);
     const vec v95 = h[34] * v92;
     const vec v96 = cos0[5] * v90;
     const vec v97 = sin0[5] * v76;
@@ -2317,7 +2313,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v102 = h[35] * v101;
     const vec v103 = v95 + v102;
     const vec v104 = h[32] * v84;
-    if (far) v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at), v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at);
     const vec v105 = h[33] * v98;
     const vec v106 = v104 - v105;
     const vec v107 = h[36] * v106;
@@ -2336,11 +2331,11 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v119 = cos0[1] * v113;
     const vec v120 = sin0[0] * sin0[1];
     const vec v121 = v119 - v120;
-    if (far) v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at);
     const vec v122 = h[12] * v121;
     const vec v123 = cos0[0] * h[8];
     const vec v124 = h[11] * v123;
     const vec v125 = v122 + v124;
+    if (far) v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at), v_fetch(out[48] + at), v_fetch(out[49] + at);
     const vec v126 = h[16] * v125;
     const vec v127 = v118 + v126;
     const vec v128 = cos0[2] * v127;
@@ -2355,7 +2350,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v137 = h[16] * v115;
     const vec v138 = h[15] * v125;
     const vec v139 = v137 - v138;
-    if (far) v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at);
     const vec v140 = h[18] * v139;
     const vec v141 = cos0[2] * v131;
     const vec v142 = sin0[2] * v127;
@@ -2374,7 +2368,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v155 = h[19] * v139;
     const vec v156 = v154 + v155;
     const vec v157 = sin0[3] * v156;
-    if (far) v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at);
+    if (far) v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at), v_fetch(out[54] + at), v_fetch(out[55] + at);
     const vec v158 = v153 + v157;
     const vec v159 = h[23] * v158;
     const vec v160 = v149 + v159;
@@ -2393,7 +2387,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v173 = sin0[4] * v172;
     const vec v174 = v169 + v173;
     const vec v175 = h[27] * v174;
-    if (far) v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at);
     const vec v176 = v168 + v175;
     const vec v177 = h[28] * v166;
     const vec v178 = cos0[4] * v172;
@@ -2408,11 +2401,11 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v187 = h[29] * v166;
     const vec v188 = v186 + v187;
     const vec v189 = sin0[5] * v188;
+    if (far) v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at), v_fetch(out[60] + at), v_fetch(out[61] + at);
     const vec v190 = v185 + v189;
     const vec v191 = h[31] * v190;
     const vec v192 = v184 + v191;
     const vec v193 = h[34] * v190;
-    if (far) v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at);
     const vec v194 = cos0[5] * v188;
     const vec v195 = sin0[5] * v174;
     const vec v196 = v194 - v195;
@@ -2430,7 +2423,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v208 = v207 - h[38];
     v_store(out[1] + at, v208);
     const vec v209 = h[8] * sin0[1];
-    if (far) v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at);
     const vec v210 = h[9] * v209;
     const vec v211 = h[10] + v210;
     const vec v212 = h[15] * v209;
@@ -2442,6 +2434,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v218 = cos0[2] * v217;
     const vec v219 = h[11] * v213;
     const vec v220 = v219 + h[13];
+    if (far) v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at), v_fetch(out[66] + at), v_fetch(out[67] + at);
     const vec v221 = sin0[2] * v220;
     const vec v222 = v218 + v221;
     const vec v223 = h[17] * v222;
@@ -2449,7 +2442,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v225 = h[21] * v222;
     const vec v226 = h[16] * v209;
     const vec v227 = h[15] * v215;
-    if (far) v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at);
     const vec v228 = v226 + v227;
     const vec v229 = h[18] * v228;
     const vec v230 = cos0[2] * v220;
@@ -2468,7 +2460,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v243 = h[18] * v232;
     const vec v244 = h[19] * v228;
     const vec v245 = v243 + v244;
-    if (far) v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at);
     const vec v246 = sin0[3] * v245;
     const vec v247 = v242 + v246;
     const vec v248 = h[23] * v247;
@@ -2476,6 +2467,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v250 = h[24] * v236;
     const vec v251 = cos0[3] * v245;
     const vec v252 = sin0[3] * v241;
+    if (far) v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at), v_fetch(out[72] + at), v_fetch(out[73] + at);
     const vec v253 = v251 - v252;
     const vec v254 = h[25] * v253;
     const vec v255 = v250 - v254;
@@ -2487,7 +2479,6 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v261 = v259 + v260;
     const vec v262 = sin0[4] * v261;
     const vec v263 = v258 + v262;
-    if (far) v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at);
     const vec v264 = h[27] * v263;
     const vec v265 = v257 + v264;
     const vec v266 = h[28] * v255;
@@ -2506,10 +2497,10 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v279 = v274 + v278;
     const vec v280 = h[31] * v279;
     const vec v281 = v273 + v280;
-    if (far) v_fetch(out[99] + at);
     const vec v282 = h[34] * v279;
     const vec v283 = cos0[5] * v277;
     const vec v284 = sin0[5] * v263;
+    if (far) v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at), v_fetch(out[78] + at), v_fetch(out[79] + at);
     const vec v285 = v283 - v284;
     const vec v286 = h[32] * v285;
     const vec v287 = h[33] * v271;
@@ -2525,8 +2516,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v297 = v296 - h[39];
     v_store(out[2] + at, v297);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v110 + 0 * v208 + 0 * v297);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v298 = -v207;
     v_store(out[3] + at, v298);
     v_store(out[4] + at, v109);
@@ -2544,6 +2534,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v305 = v109 - v13;
     const vec v306 = sin0[0] * v305;
     const vec v307 = v304 - v306;
+    if (far) v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at), v_fetch(out[84] + at), v_fetch(out[85] + at);
     v_store(out[10] + at, v307);
     const vec v308 = v123 * v299;
     const vec v309 = h[7] * v303;
@@ -2576,6 +2567,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v328 = v115 * v323;
     const vec v329 = v327 - v328;
     v_store(out[19] + at, v329);
+    if (far) v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at), v_fetch(out[90] + at), v_fetch(out[91] + at);
     const vec v330 = v131 * v318;
     const vec v331 = v220 * v320;
     const vec v332 = v330 - v331;
@@ -2608,6 +2600,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v350 = v207 - v135;
     const vec v351 = v222 * v350;
     const vec v352 = v349 - v351;
+    if (far) v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at), v_fetch(out[96] + at), v_fetch(out[97] + at);
     v_store(out[29] + at, v352);
     const vec v353 = v109 - v37;
     const vec v354 = v222 * v353;
@@ -2640,6 +2633,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[36] + at, v374);
     const vec v375 = v49 * v350;
     const vec v376 = v147 * v353;
+    if (far) v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST);
     const vec v377 = v375 - v376;
     v_store(out[37] + at, v377);
     v_store(out[38] + at, v49);
@@ -2672,6 +2666,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v395 = v393 - v394;
     v_store(out[48] + at, v395);
     const vec v396 = v68 * v380;
+    if (far) v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST);
     const vec v397 = v166 * v383;
     const vec v398 = v396 - v397;
     v_store(out[49] + at, v398);
@@ -2704,6 +2699,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     const vec v415 = v84 * v399;
     const vec v416 = v414 - v415;
     v_store(out[60] + at, v416);
+    if (far) v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST), v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST);
     const vec v417 = v84 * v401;
     const vec v418 = v182 * v404;
     const vec v419 = v417 - v418;
@@ -2736,6 +2732,7 @@ TARGET void ISA(block3)(const double *h, const double *q, double *const *out,
     v_store(out[75] + at, v199);
     v_store(out[76] + at, v288);
     v_store(out[77] + at, v106);
+    if (far) v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST), v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST);
     v_store(out[78] + at, v204);
     v_store(out[79] + at, v293);
     v_store(out[80] + at, v_splat((-1.0)));
@@ -2768,7 +2765,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[1] + at), v_fetch(out[2] + at), v_fetch(out[3] + at), v_fetch(out[4] + at), v_fetch(out[5] + at), v_fetch(out[6] + at);
+    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[1] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -2812,7 +2809,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v39 = h[21] * v38;
     const vec v40 = v29 + v39;
     const vec v41 = h[23] * v40;
-    if (far) v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at), v_fetch(out[12] + at);
     const vec v42 = v28 + v41;
     const vec v43 = h[21] * v26;
     const vec v44 = h[22] * v38;
@@ -2857,7 +2853,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v83 = v78 + v82;
     const vec v84 = h[32] * v83;
     const vec v85 = v77 + v84;
-    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v86 = h[35] * v83;
     const vec v87 = cos0[5] * v81;
     const vec v88 = sin0[5] * v67;
@@ -2866,6 +2861,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v91 = h[34] * v75;
     const vec v92 = v90 + v91;
     const vec v93 = h[36] * v92;
+    if (far) v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at), v_fetch(out[18] + at);
     const vec v94 = v86 + v93;
     const vec v95 = h[33] * v75;
     const vec v96 = h[34] * v89;
@@ -2901,7 +2897,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v126 = v108 + v125;
     const vec v127 = h[22] * v124;
     const vec v128 = h[17] * v106;
-    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v129 = h[16] * v116;
     const vec v130 = v128 + v129;
     const vec v131 = h[19] * v130;
@@ -2946,7 +2941,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v170 = sin0[4] * v149;
     const vec v171 = v169 - v170;
     const vec v172 = h[30] * v171;
-    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v173 = v168 - v172;
     const vec v174 = h[31] * v173;
     const vec v175 = v167 + v174;
@@ -2963,6 +2957,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v186 = sin0[5] * v165;
     const vec v187 = v185 - v186;
     const vec v188 = h[33] * v187;
+    if (far) v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at), v_fetch(out[24] + at);
     const vec v189 = h[34] * v173;
     const vec v190 = v188 + v189;
     const vec v191 = h[36] * v190;
@@ -2990,7 +2985,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v213 = h[12] * v212;
     const vec v214 = v211 + v213;
     const vec v215 = h[17] * v214;
-    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v216 = v207 + v215;
     const vec v217 = cos0[2] * v216;
     const vec v218 = h[12] * v210;
@@ -3035,7 +3029,6 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v257 = v249 + v256;
     const vec v258 = cos0[4] * v247;
     const vec v259 = h[25] * v253;
-    if (far) v_fetch(out[37] + at);
     const vec v260 = h[26] * v236;
     const vec v261 = v259 + v260;
     const vec v262 = sin0[4] * v261;
@@ -3061,6 +3054,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v282 = h[35] * v279;
     const vec v283 = cos0[5] * v277;
     const vec v284 = sin0[5] * v263;
+    if (far) v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at), v_fetch(out[30] + at);
     const vec v285 = v283 - v284;
     const vec v286 = h[33] * v285;
     const vec v287 = h[34] * v271;
@@ -3080,8 +3074,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v301 = v300 - h[47];
     v_store(out[0] + at, v301);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v301);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v302 = v198 * h[38];
     const vec v303 = v296 * h[39];
     const vec v304 = v302 - v303;
@@ -3157,6 +3150,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v367 = v24 * v340;
     const vec v368 = v366 - v367;
     const vec v369 = v368 * h[39];
+    if (far) v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at), v_fetch(out[36] + at);
     const vec v370 = v365 + v369;
     v_store(out[8] + at, v370);
     const vec v371 = v130 * v340;
@@ -3252,6 +3246,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v454 = v451 - v453;
     const vec v455 = v454 * h[38];
     const vec v456 = v450 + v455;
+    if (far) v_fetch(out[37] + at), v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST);
     const vec v457 = v247 * v452;
     const vec v458 = v51 * v445;
     const vec v459 = v457 - v458;
@@ -3348,6 +3343,7 @@ TARGET void ISA(block4)(const double *h, const double *q, double *const *out,
     const vec v542 = v541 * h[39];
     const vec v543 = v538 + v542;
     v_store(out[24] + at, v543);
+    if (far) v_fetch(out[5] + at + WIDEST), v_fetch(out[6] + at + WIDEST);
     v_store(out[25] + at, v526);
     const vec v544 = v92 * h[0];
     const vec v545 = v288 * h[38];
@@ -3390,7 +3386,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
                         ptrdiff_t at, int derivatives, int far, double *probe)
 {
     (void)far;
-    if (far) v_fetch(out[6] + at), v_fetch(out[7] + at), v_fetch(out[8] + at), v_fetch(out[9] + at), v_fetch(out[10] + at), v_fetch(out[11] + at);
+    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v1 = v_load(q + 0 * CHUNK);
     const vec v2 = h[0] + v1;
     const vec v3 = v_load(q + 1 * CHUNK);
@@ -3401,7 +3397,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v8 = h[3] + v7;
     const vec v9 = v_load(q + 4 * CHUNK);
     const vec v10 = h[4] + v9;
-    if (far) v_fetch(out[12] + at), v_fetch(out[13] + at), v_fetch(out[14] + at), v_fetch(out[15] + at), v_fetch(out[16] + at), v_fetch(out[17] + at);
     const vec v11 = v_load(q + 5 * CHUNK);
     const vec v12 = h[5] + v11;
     vec angle0[] = {v2, v4, v6, v8, v10, v12}, sin0[6], cos0[6];
@@ -3413,7 +3408,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v17 = h[11] - v16;
     const vec v18 = h[13] * v17;
     const vec v19 = v14 - v18;
-    if (far) v_fetch(out[18] + at), v_fetch(out[19] + at), v_fetch(out[20] + at), v_fetch(out[21] + at), v_fetch(out[22] + at), v_fetch(out[23] + at);
     const vec v20 = cos0[2] * v19;
     const vec v21 = h[8] * v15;
     const vec v22 = v21 + h[10];
@@ -3425,7 +3419,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v28 = v26 + v27;
     const vec v29 = h[14] * v28;
     const vec v30 = cos0[2] * v22;
-    if (far) v_fetch(out[24] + at), v_fetch(out[25] + at), v_fetch(out[26] + at), v_fetch(out[27] + at), v_fetch(out[28] + at), v_fetch(out[29] + at);
     const vec v31 = sin0[2] * v19;
     const vec v32 = v30 - v31;
     const vec v33 = h[15] * v32;
@@ -3435,9 +3428,9 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v37 = cos0[3] * v36;
     const vec v38 = h[14] * v32;
     const vec v39 = h[15] * v28;
+    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v40 = v38 + v39;
     const vec v41 = sin0[3] * v40;
-    if (far) v_fetch(out[30] + at), v_fetch(out[31] + at), v_fetch(out[32] + at), v_fetch(out[33] + at), v_fetch(out[34] + at), v_fetch(out[35] + at);
     const vec v42 = v37 + v41;
     const vec v43 = cos0[4] * v42;
     const vec v44 = cos0[3] * v40;
@@ -3449,7 +3442,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v50 = v48 + v49;
     const vec v51 = h[19] * v50;
     const vec v52 = v47 + v51;
-    if (far) v_fetch(out[36] + at), v_fetch(out[37] + at), v_fetch(out[38] + at), v_fetch(out[39] + at), v_fetch(out[40] + at), v_fetch(out[41] + at);
     const vec v53 = sin0[4] * v52;
     const vec v54 = v43 + v53;
     const vec v55 = cos0[5] * v54;
@@ -3461,7 +3453,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v61 = h[19] * v46;
     const vec v62 = v60 - v61;
     const vec v63 = h[21] * v62;
-    if (far) v_fetch(out[42] + at), v_fetch(out[43] + at), v_fetch(out[44] + at), v_fetch(out[45] + at), v_fetch(out[46] + at), v_fetch(out[47] + at);
     const vec v64 = v59 + v63;
     const vec v65 = sin0[5] * v64;
     const vec v66 = v55 + v65;
@@ -3473,19 +3464,18 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v72 = h[20] * v62;
     const vec v73 = h[21] * v58;
     const vec v74 = v72 - v73;
-    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v75 = h[23] * v74;
     const vec v76 = v71 + v75;
     const vec v77 = v76 * h[25];
     const vec v78 = v67 + v77;
     const vec v79 = h[22] * v74;
     const vec v80 = h[23] * v70;
+    if (far) v_fetch(out[48] + at), v_fetch(out[49] + at), v_fetch(out[50] + at), v_fetch(out[51] + at), v_fetch(out[52] + at), v_fetch(out[53] + at);
     const vec v81 = v79 - v80;
     const vec v82 = v81 * h[26];
     const vec v83 = v78 + v82;
     const vec v84 = v83 * h[44];
     const vec v85 = sin0[0] * cos0[1];
-    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v86 = cos0[0] * h[6];
     const vec v87 = sin0[1] * v86;
     const vec v88 = v85 + v87;
@@ -3497,7 +3487,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v94 = cos0[0] * h[7];
     const vec v95 = h[8] * v94;
     const vec v96 = v93 + v95;
-    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v97 = h[13] * v96;
     const vec v98 = v89 + v97;
     const vec v99 = cos0[2] * v98;
@@ -3508,7 +3497,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v104 = v99 + v103;
     const vec v105 = h[16] * v104;
     const vec v106 = h[13] * v88;
-    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v107 = h[12] * v96;
     const vec v108 = v106 - v107;
     const vec v109 = h[14] * v108;
@@ -3520,19 +3508,18 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v115 = h[17] * v114;
     const vec v116 = v105 - v115;
     const vec v117 = cos0[3] * v116;
-    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v118 = h[14] * v112;
     const vec v119 = h[15] * v108;
     const vec v120 = v118 + v119;
     const vec v121 = sin0[3] * v120;
     const vec v122 = v117 + v121;
+    if (far) v_fetch(out[54] + at), v_fetch(out[55] + at), v_fetch(out[56] + at), v_fetch(out[57] + at), v_fetch(out[58] + at), v_fetch(out[59] + at);
     const vec v123 = cos0[4] * v122;
     const vec v124 = cos0[3] * v120;
     const vec v125 = sin0[3] * v116;
     const vec v126 = v124 - v125;
     const vec v127 = h[18] * v126;
     const vec v128 = h[17] * v104;
-    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v129 = h[16] * v114;
     const vec v130 = v128 + v129;
     const vec v131 = h[19] * v130;
@@ -3544,7 +3531,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v137 = sin0[4] * v122;
     const vec v138 = v136 - v137;
     const vec v139 = h[20] * v138;
-    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v140 = h[18] * v130;
     const vec v141 = h[19] * v126;
     const vec v142 = v140 - v141;
@@ -3556,7 +3542,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v148 = cos0[5] * v144;
     const vec v149 = sin0[5] * v134;
     const vec v150 = v148 - v149;
-    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v151 = h[22] * v150;
     const vec v152 = h[20] * v142;
     const vec v153 = h[21] * v138;
@@ -3568,9 +3553,9 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v159 = h[22] * v154;
     const vec v160 = h[23] * v150;
     const vec v161 = v159 - v160;
-    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v162 = v161 * h[26];
     const vec v163 = v158 + v162;
+    if (far) v_fetch(out[60] + at), v_fetch(out[61] + at), v_fetch(out[62] + at), v_fetch(out[63] + at), v_fetch(out[64] + at), v_fetch(out[65] + at);
     const vec v164 = v163 * h[48];
     const vec v165 = cos0[0] * cos0[1];
     const vec v166 = sin0[0] * h[6];
@@ -3580,7 +3565,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v170 = cos0[0] * sin0[1];
     const vec v171 = cos0[1] * v166;
     const vec v172 = v170 + v171;
-    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
     const vec v173 = h[9] * v172;
     const vec v174 = sin0[0] * h[7];
     const vec v175 = h[8] * v174;
@@ -3592,7 +3576,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v181 = h[8] * v172;
     const vec v182 = v180 - v181;
     const vec v183 = sin0[2] * v182;
-    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v184 = v179 + v183;
     const vec v185 = h[16] * v184;
     const vec v186 = h[13] * v168;
@@ -3604,7 +3587,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v192 = v190 - v191;
     const vec v193 = h[15] * v192;
     const vec v194 = v189 - v193;
-    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v195 = h[17] * v194;
     const vec v196 = v185 - v195;
     const vec v197 = cos0[3] * v196;
@@ -3616,7 +3598,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v203 = cos0[4] * v202;
     const vec v204 = cos0[3] * v200;
     const vec v205 = sin0[3] * v196;
-    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
+    if (far) v_fetch(out[66] + at), v_fetch(out[67] + at), v_fetch(out[68] + at), v_fetch(out[69] + at), v_fetch(out[70] + at), v_fetch(out[71] + at);
     const vec v206 = v204 - v205;
     const vec v207 = h[18] * v206;
     const vec v208 = h[17] * v184;
@@ -3627,7 +3609,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v213 = sin0[4] * v212;
     const vec v214 = v203 + v213;
     const vec v215 = cos0[5] * v214;
-    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
     const vec v216 = cos0[4] * v212;
     const vec v217 = sin0[4] * v202;
     const vec v218 = v216 - v217;
@@ -3639,7 +3620,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v224 = v219 + v223;
     const vec v225 = sin0[5] * v224;
     const vec v226 = v215 + v225;
-    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     const vec v227 = v226 * h[24];
     const vec v228 = cos0[5] * v224;
     const vec v229 = sin0[5] * v214;
@@ -3651,7 +3631,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v235 = h[23] * v234;
     const vec v236 = v231 + v235;
     const vec v237 = v236 * h[25];
-    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v238 = v227 + v237;
     const vec v239 = h[22] * v234;
     const vec v240 = h[23] * v230;
@@ -3661,9 +3640,9 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v244 = v243 * h[52];
     const vec v245 = h[69] + v244;
     const vec v246 = v164 + v245;
+    if (far) v_fetch(out[72] + at), v_fetch(out[73] + at), v_fetch(out[74] + at), v_fetch(out[75] + at), v_fetch(out[76] + at), v_fetch(out[77] + at);
     const vec v247 = v84 + v246;
     v_store(out[0] + at, v247);
-    if (far) v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at);
     const vec v248 = v66 * h[27];
     const vec v249 = v76 * h[28];
     const vec v250 = v248 + v249;
@@ -3675,7 +3654,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v256 = v254 + v255;
     const vec v257 = v161 * h[29];
     const vec v258 = v256 + v257;
-    if (far) v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at);
     const vec v259 = v258 * h[48];
     const vec v260 = v226 * h[27];
     const vec v261 = v236 * h[28];
@@ -3687,7 +3665,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v267 = v259 + v266;
     const vec v268 = v253 + v267;
     v_store(out[1] + at, v268);
-    if (far) v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at);
     const vec v269 = v66 * h[30];
     const vec v270 = v76 * h[31];
     const vec v271 = v269 + v270;
@@ -3699,7 +3676,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v277 = v275 + v276;
     const vec v278 = v161 * h[32];
     const vec v279 = v277 + v278;
-    if (far) v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at);
     const vec v280 = v279 * h[48];
     const vec v281 = v226 * h[30];
     const vec v282 = v236 * h[31];
@@ -3707,11 +3683,11 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v284 = v241 * h[32];
     const vec v285 = v283 + v284;
     const vec v286 = v285 * h[52];
+    if (far) v_fetch(out[78] + at), v_fetch(out[79] + at), v_fetch(out[80] + at), v_fetch(out[81] + at), v_fetch(out[82] + at), v_fetch(out[83] + at);
     const vec v287 = h[71] + v286;
     const vec v288 = v280 + v287;
     const vec v289 = v274 + v288;
     v_store(out[2] + at, v289);
-    if (far) v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at);
     const vec v290 = v286 + v280;
     const vec v291 = v274 + v290;
     const vec v292 = h[55] * v291;
@@ -3723,7 +3699,6 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[3] + at, v297);
     const vec v298 = v244 + v164;
     const vec v299 = v84 + v298;
-    if (far) v_fetch(out[174] + at), v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at);
     const vec v300 = h[56] * v299;
     const vec v301 = h[73] + v300;
     const vec v302 = h[54] * v291;
@@ -3735,8 +3710,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v307 = v305 - v306;
     v_store(out[5] + at, v307);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v247 + 0 * v268 + 0 * v289 + 0 * v297 + 0 * v303 + 0 * v307);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
     const vec v308 = v243 * h[48];
     const vec v309 = v163 * h[52];
     const vec v310 = v308 - v309;
@@ -3751,6 +3725,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[8] + at, v316);
     const vec v317 = v285 * h[47];
     const vec v318 = v264 * h[49];
+    if (far) v_fetch(out[84] + at), v_fetch(out[85] + at), v_fetch(out[86] + at), v_fetch(out[87] + at), v_fetch(out[88] + at), v_fetch(out[89] + at);
     const vec v319 = v317 - v318;
     const vec v320 = v279 * h[51];
     const vec v321 = v319 - v320;
@@ -3793,6 +3768,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v354 = cos0[0] * v353;
     const vec v355 = v350 + v354;
     v_store(out[13] + at, v355);
+    if (far) v_fetch(out[90] + at), v_fetch(out[91] + at), v_fetch(out[92] + at), v_fetch(out[93] + at), v_fetch(out[94] + at), v_fetch(out[95] + at);
     const vec v356 = v273 * h[52];
     const vec v357 = v285 * h[44];
     const vec v358 = v356 - v357;
@@ -3834,6 +3810,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v392 = v390 - v391;
     const vec v393 = v273 * h[46];
     const vec v394 = v392 + v393;
+    if (far) v_fetch(out[96] + at), v_fetch(out[97] + at), v_fetch(out[98] + at), v_fetch(out[99] + at), v_fetch(out[100] + at), v_fetch(out[101] + at);
     const vec v395 = v83 * h[49];
     const vec v396 = v394 - v395;
     const vec v397 = cos0[0] * v396;
@@ -3876,6 +3853,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v430 = v428 + v429;
     v_store(out[20] + at, v430);
     const vec v431 = h[6] * v323;
+    if (far) v_fetch(out[102] + at), v_fetch(out[103] + at), v_fetch(out[104] + at), v_fetch(out[105] + at), v_fetch(out[106] + at), v_fetch(out[107] + at);
     const vec v432 = v94 * v371;
     const vec v433 = v431 - v432;
     const vec v434 = v174 * v379;
@@ -3917,6 +3895,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v464 = v168 * v379;
     const vec v465 = v463 + v464;
     v_store(out[27] + at, v465);
+    if (far) v_fetch(out[108] + at), v_fetch(out[109] + at), v_fetch(out[110] + at), v_fetch(out[111] + at), v_fetch(out[112] + at), v_fetch(out[113] + at);
     const vec v466 = v13 * v330;
     const vec v467 = v88 * v388;
     const vec v468 = v466 + v467;
@@ -3959,6 +3938,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v499 = v182 * v396;
     const vec v500 = v498 + v499;
     v_store(out[34] + at, v500);
+    if (far) v_fetch(out[114] + at), v_fetch(out[115] + at), v_fetch(out[116] + at), v_fetch(out[117] + at), v_fetch(out[118] + at), v_fetch(out[119] + at);
     const vec v501 = v22 * v337;
     const vec v502 = v102 * v405;
     const vec v503 = v501 + v502;
@@ -4000,6 +3980,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v533 = v531 + v532;
     const vec v534 = v188 * v413;
     const vec v535 = v533 + v534;
+    if (far) v_fetch(out[120] + at), v_fetch(out[121] + at), v_fetch(out[122] + at), v_fetch(out[123] + at), v_fetch(out[124] + at), v_fetch(out[125] + at);
     v_store(out[41] + at, v535);
     const vec v536 = v24 * v310;
     const vec v537 = v104 * v340;
@@ -4042,6 +4023,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v568 = v566 + v567;
     const vec v569 = v200 * v344;
     const vec v570 = v568 + v569;
+    if (far) v_fetch(out[126] + at), v_fetch(out[127] + at), v_fetch(out[128] + at), v_fetch(out[129] + at), v_fetch(out[130] + at), v_fetch(out[131] + at);
     v_store(out[48] + at, v570);
     const vec v571 = v40 * v313;
     const vec v572 = v120 * v349;
@@ -4083,6 +4065,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v602 = v130 * v349;
     const vec v603 = v601 + v602;
     const vec v604 = v210 * v353;
+    if (far) v_fetch(out[132] + at), v_fetch(out[133] + at), v_fetch(out[134] + at), v_fetch(out[135] + at), v_fetch(out[136] + at), v_fetch(out[137] + at);
     const vec v605 = v603 + v604;
     v_store(out[55] + at, v605);
     const vec v606 = v50 * v316;
@@ -4124,6 +4107,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v636 = v42 * v316;
     const vec v637 = v122 * v358;
     const vec v638 = v636 + v637;
+    if (far) v_fetch(out[138] + at), v_fetch(out[139] + at), v_fetch(out[140] + at), v_fetch(out[141] + at), v_fetch(out[142] + at), v_fetch(out[143] + at);
     const vec v639 = v202 * v362;
     const vec v640 = v638 + v639;
     v_store(out[62] + at, v640);
@@ -4166,6 +4150,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v671 = v62 * v323;
     const vec v672 = v142 * v371;
     const vec v673 = v671 + v672;
+    if (far) v_fetch(out[144] + at), v_fetch(out[145] + at), v_fetch(out[146] + at), v_fetch(out[147] + at), v_fetch(out[148] + at), v_fetch(out[149] + at);
     const vec v674 = v222 * v379;
     const vec v675 = v673 + v674;
     v_store(out[69] + at, v675);
@@ -4207,6 +4192,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[75] + at, v705);
     const vec v706 = v54 * v330;
     const vec v707 = v134 * v388;
+    if (far) v_fetch(out[150] + at), v_fetch(out[151] + at), v_fetch(out[152] + at), v_fetch(out[153] + at), v_fetch(out[154] + at), v_fetch(out[155] + at);
     const vec v708 = v706 + v707;
     const vec v709 = v214 * v396;
     const vec v710 = v708 + v709;
@@ -4249,6 +4235,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[82] + at, v740);
     const vec v741 = v74 * v337;
     const vec v742 = v154 * v405;
+    if (far) v_fetch(out[156] + at), v_fetch(out[157] + at), v_fetch(out[158] + at), v_fetch(out[159] + at), v_fetch(out[160] + at), v_fetch(out[161] + at);
     const vec v743 = v741 + v742;
     const vec v744 = v234 * v413;
     const vec v745 = v743 + v744;
@@ -4290,6 +4277,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v775 = v773 + v774;
     v_store(out[89] + at, v775);
     const vec v776 = v66 * h[33];
+    if (far) v_fetch(out[162] + at), v_fetch(out[163] + at), v_fetch(out[164] + at), v_fetch(out[165] + at), v_fetch(out[166] + at), v_fetch(out[167] + at);
     const vec v777 = v76 * h[34];
     const vec v778 = v776 + v777;
     const vec v779 = v81 * h[35];
@@ -4332,6 +4320,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v812 = v786 * v388;
     const vec v813 = v811 + v812;
     const vec v814 = v793 * v396;
+    if (far) v_fetch(out[168] + at), v_fetch(out[169] + at), v_fetch(out[170] + at), v_fetch(out[171] + at), v_fetch(out[172] + at), v_fetch(out[173] + at);
     const vec v815 = v813 + v814;
     v_store(out[94] + at, v815);
     const vec v816 = v780 * v337;
@@ -4373,6 +4362,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v849 = v838 * v362;
     const vec v850 = v848 + v849;
     v_store(out[98] + at, v850);
+    if (far) v_fetch(out[174] + at), v_fetch(out[175] + at), v_fetch(out[176] + at), v_fetch(out[177] + at), v_fetch(out[178] + at), v_fetch(out[179] + at);
     const vec v851 = v825 * v323;
     const vec v852 = v831 * v371;
     const vec v853 = v851 + v852;
@@ -4415,6 +4405,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v886 = v870 * v313;
     const vec v887 = v876 * v349;
     const vec v888 = v886 + v887;
+    if (far) v_fetch(out[0] + at + WIDEST), v_fetch(out[1] + at + WIDEST), v_fetch(out[2] + at + WIDEST), v_fetch(out[3] + at + WIDEST), v_fetch(out[4] + at + WIDEST), v_fetch(out[5] + at + WIDEST);
     const vec v889 = v883 * v353;
     const vec v890 = v888 + v889;
     v_store(out[103] + at, v890);
@@ -4456,6 +4447,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     v_store(out[109] + at, v920);
     const vec v921 = v273 * h[57];
     const vec v922 = v279 * h[61];
+    if (far) v_fetch(out[6] + at + WIDEST), v_fetch(out[7] + at + WIDEST), v_fetch(out[8] + at + WIDEST), v_fetch(out[9] + at + WIDEST), v_fetch(out[10] + at + WIDEST), v_fetch(out[11] + at + WIDEST);
     const vec v923 = v921 + v922;
     const vec v924 = h[65] * v285;
     const vec v925 = v923 + v924;
@@ -4498,6 +4490,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v959 = h[55] * v163;
     const vec v960 = v958 - v959;
     const vec v961 = h[61] * v960;
+    if (far) v_fetch(out[12] + at + WIDEST), v_fetch(out[13] + at + WIDEST), v_fetch(out[14] + at + WIDEST), v_fetch(out[15] + at + WIDEST), v_fetch(out[16] + at + WIDEST), v_fetch(out[17] + at + WIDEST);
     const vec v962 = v957 + v961;
     const vec v963 = h[54] * v264;
     const vec v964 = h[55] * v243;
@@ -4539,6 +4532,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v990 = v986 - v989;
     v_store(out[123] + at, v990);
     const vec v991 = h[67] * v951;
+    if (far) v_fetch(out[18] + at + WIDEST), v_fetch(out[19] + at + WIDEST), v_fetch(out[20] + at + WIDEST), v_fetch(out[21] + at + WIDEST), v_fetch(out[22] + at + WIDEST), v_fetch(out[23] + at + WIDEST);
     const vec v992 = h[59] * v942;
     const vec v993 = h[63] * v946;
     const vec v994 = v992 + v993;
@@ -4581,6 +4575,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v1025 = v1023 - v1024;
     v_store(out[130] + at, v1025);
     const vec v1026 = h[64] * v960;
+    if (far) v_fetch(out[24] + at + WIDEST), v_fetch(out[25] + at + WIDEST), v_fetch(out[26] + at + WIDEST), v_fetch(out[27] + at + WIDEST), v_fetch(out[28] + at + WIDEST), v_fetch(out[29] + at + WIDEST);
     const vec v1027 = h[60] * v956;
     const vec v1028 = v1026 - v1027;
     const vec v1029 = h[68] * v965;
@@ -4622,6 +4617,7 @@ TARGET void ISA(block5)(const double *h, const double *q, double *const *out,
     const vec v1059 = h[66] * v965;
     const vec v1060 = v1058 - v1059;
     v_store(out[137] + at, v1060);
+    if (far) v_fetch(out[30] + at + WIDEST), v_fetch(out[31] + at + WIDEST), v_fetch(out[32] + at + WIDEST), v_fetch(out[33] + at + WIDEST), v_fetch(out[34] + at + WIDEST), v_fetch(out[35] + at + WIDEST);
     v_store(out[138] + at, v_splat(1.0));
     v_store(out[139] + at, v_splat(1.0));
     v_store(out[140] + at, v_splat(1.0));
@@ -4847,8 +4843,7 @@ TARGET void ISA(block6)(const double *h, const double *q, double *const *out,
     const vec v158 = -v157;
     v_store(out[11] + at, v158);
     v_probe(probe, 0 * v_load(q + 0 * CHUNK) + 0 * v_load(q + 1 * CHUNK) + 0 * v_load(q + 2 * CHUNK) + 0 * v_load(q + 3 * CHUNK) + 0 * v_load(q + 4 * CHUNK) + 0 * v_load(q + 5 * CHUNK) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v_splat(0.0) + 0 * v73 + 0 * v90 + 0 * v118 + 0 * v140 + 0 * v158);
-    if (!derivatives)
-        return;
+    if (!derivatives) return;
 }
 #endif
 

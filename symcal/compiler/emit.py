@@ -25,8 +25,7 @@ class _Printed:
     sizes: dict[str, int]
     entries: list[int]
     prepare_lines: list[str]
-    value_lines: list[str]
-    derivative_lines: list[str]
+    block_lines: list[str]
 
 
 def emit_package(
@@ -94,7 +93,8 @@ def _print_kernel(kernel: Kernel, parameters: int) -> _Printed:
     for output, (column, row) in enumerate(kernel.jacobian, start=len(kernel.values)):
         entries[row * width + column] = output
     printer = _VectorPrinter(hoisted)
-    value_lines = printer.store(kernel.values) + printer.probe(kernel)
+    block = [*printer.store(kernel.values), printer.probe(kernel), "if (!derivatives) return;"]
+    block += printer.store(list(kernel.jacobian.values()))
     return _Printed(
         summarise(kernel),
         {
@@ -106,21 +106,23 @@ def _print_kernel(kernel: Kernel, parameters: int) -> _Printed:
         },
         entries,
         prepare,
-        _with_fetches(value_lines, range(len(kernel.values), len(kernel.outputs))),
-        printer.store(list(kernel.jacobian.values())),
+        _with_fetches(block, len(kernel.outputs)) if kernel.rows else block,
     )
 
 
-def _with_fetches(lines: list[str], outputs: range) -> list[str]:
-    """Fetch the places of `outputs` while `lines` compute, when memory would else be idle.
+def _with_fetches(lines: list[str], outputs: int) -> list[str]:
+    """Fetch the outputs' cache lines at an even pace through `lines`, so that memory never idles.
 
-    A Jacobian is hundreds of streams, far more than the hardware follows by itself.
+    A Jacobian is hundreds of streams, far more than the hardware follows by itself. To stay ahead
+    of the stores, the first fifth is fetched at the end, for the next vector.
     """
-    groups = [outputs[i : i + _FETCHES] for i in range(0, len(outputs), _FETCHES)]
+    lead = outputs // 5
+    places = [f"out[{i}] + at" for i in range(lead, outputs)]
+    places += [f"out[{i}] + at + WIDEST" for i in range(lead)]
     mixed = list(lines)
-    for number, group in reversed(list(enumerate(groups))):
-        fetches = ", ".join(f"v_fetch(out[{i}] + at)" for i in group)
-        mixed.insert(number * len(lines) // len(groups), f"if (far) {fetches};")
+    for first in reversed(range(0, outputs, _FETCHES)):
+        fetches = ", ".join(f"v_fetch({place})" for place in places[first : first + _FETCHES])
+        mixed.insert(first * len(lines) // outputs, f"if (far) {fetches};")
     return mixed
 
 
@@ -143,10 +145,10 @@ class _VectorPrinter:
             self._stored += 1
         return self._lines
 
-    def probe(self, kernel: Kernel) -> list[str]:
+    def probe(self, kernel: Kernel) -> str:
         inputs = [f"v_load(q + {i} * CHUNK)" for i in range(kernel.inputs)]
         checked = [*inputs, *map(self._vector, kernel.values)]
-        return [f"v_probe(probe, {' + '.join(f'0 * {each}' for each in checked)});"]
+        return f"v_probe(probe, {' + '.join(f'0 * {each}' for each in checked)});"
 
     def _sincos(self, angles: Sequence[Node]) -> None:
         listed, n, count = ", ".join(map(self._compute, angles)), len(self._waves), len(angles)
