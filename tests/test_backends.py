@@ -1,5 +1,7 @@
 """Both back ends against SymPy and mpmath, on every operation and on seeded random expressions."""
 
+import inspect
+import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,7 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 import sympy as sp
-from support import interpreted, numeric_jacobian
+from support import interpreted, numeric_jacobian, python
 
 import symcal
 from symcal.model import Frame, Model, rot_x, rot_z, rotate, rotation_vector, translate
@@ -216,3 +218,23 @@ def test_python_threads_with_parameters_of_their_own_do_not_disturb_each_other(m
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(agrees, sets, expected))
+
+
+def test_linearize_behaves_as_a_method(medrue):
+    class Doubled(symcal.Robot):
+        def linearize(self, *arguments):
+            return tuple(2 * x for x in super().linearize(*arguments))
+
+    q = medrue.sample(3)
+    values, _ = medrue.linearize(kind="wrench", q=q.tolist(), parameters={"L11": 0.4}, out=None)
+    doubled = Doubled(medrue._description, medrue._kernels)
+    np.testing.assert_array_equal(doubled.linearize("wrench", q)[0], 2 * values)
+    assert list(inspect.signature(medrue.linearize).parameters) == [
+        "kind",
+        "q",
+        "parameters",
+        "out",
+    ]
+    assert medrue.linearize.__doc__ == symcal.Robot.linearize.__doc__
+    code = f"import pickle; print(pickle.loads({pickle.dumps(medrue.linearize)}))"
+    assert "linearize of <Robot 'medrue'" in python(code)

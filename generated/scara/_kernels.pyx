@@ -117,6 +117,23 @@ cdef inline bint is_run(object x, int axes, ptrdiff_t length) noexcept:
 
 def evaluate(int index, q, parameters, columns, out, /):
     """Returns the values, the wanted columns of the Jacobian, and whether all is finite."""
+    return run(index, q, parameters, columns, out)
+
+
+def linearize(tuple known not None, robot, /, kind, q, parameters=None, *, out=None):
+    """`Kinematics.linearize` without Python's frame, a quarter of the time for one pose."""
+    indices, nominal, columns = known
+    try:
+        vector = nominal if parameters is None else parameters
+        values, jacobian, finite = run(indices[kind], q, vector, columns, out)
+        if finite:
+            return values, jacobian
+    except (TypeError, KeyError):
+        pass
+    return robot._converted(kind, q, parameters, columns, out)
+
+
+cdef tuple run(int index, q, parameters, columns, out):
     if not 0 <= index < symcal_kernel_count:
         raise IndexError("no such kernel")
     cdef const symcal_kernel *kernel = &symcal_kernels[index]

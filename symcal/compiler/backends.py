@@ -17,6 +17,7 @@ class Native:
     def __init__(self, module: ModuleType, description: Description, folder: Path) -> None:
         self.backend: str = module.select(package.lane_limit(), package.count_threads)
         self.evaluate = module.evaluate
+        self.linearize = getattr(module, "linearize", None)  # an older package has none
         self._origin = description, folder
 
     def __reduce__(self) -> tuple[Any, ...]:

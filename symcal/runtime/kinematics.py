@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial, update_wrapper
+from types import MethodType
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,6 +19,8 @@ Parameters = ArrayLike | Mapping[str, float] | None
 
 
 class Kernels(Protocol):
+    """Compiled ones also have a `linearize`, which takes the place of the method."""
+
     backend: str
 
     def evaluate(
@@ -47,6 +51,11 @@ class Kinematics:
         self._kernels, self._evaluate = kernels, kernels.evaluate
         self._index = {kind: i for i, kind in enumerate(self.kinds)}
         self._all_parameters = np.arange(len(self.nominal))
+        native = getattr(kernels, "linearize", None)
+        if native and type(self).linearize is Kinematics.linearize:
+            function = partial(native, (self._index, self.nominal, self._all_parameters))
+            update_wrapper(function, Kinematics.linearize)
+            vars(self)["linearize"] = MethodType(function, self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._description, self._kernels)
@@ -85,16 +94,7 @@ class Kinematics:
         jacobian : ndarray, shape (n, rows, parameters)
             A quaternion has three rows: a small rotation in the instrument's frame.
         """
-        try:  # `_checked`, without a call that would be a tenth of the time for one pose
-            vector = self.nominal if parameters is None else parameters
-            values, jacobian, finite = self._evaluate(
-                self._index[kind], q, vector, self._all_parameters, out
-            )
-            if finite:
-                return values, jacobian
-        except (TypeError, KeyError):
-            pass
-        return self._converted(kind, q, self._vector(parameters), self._all_parameters, out)
+        return self._checked(kind, q, parameters, self._all_parameters, out)
 
     def joint_jacobian(self, kind: str, q: ArrayLike, parameters: Parameters = None) -> Floats:
         """The Jacobian by the joints, of shape (n, rows, joints)."""
@@ -116,12 +116,13 @@ class Kinematics:
                 return values, jacobian
         except (TypeError, KeyError):
             pass
-        return self._converted(kind, q, self._vector(parameters), columns, out)
+        return self._converted(kind, q, parameters, columns, out)
 
     def _converted(
-        self, kind: str, given: ArrayLike, vector: Floats, columns: Ints | None, out: Outputs | None
+        self, kind: str, given: Any, parameters: Any, columns: Ints | None, out: Outputs | None
     ) -> Outputs:
         """For arguments that need converting, or a message."""
+        vector = self._vector(parameters)
         self._measurement(kind)
         array = as_floats(given, "q")
         single = array.shape == (len(self.joint_names),)
