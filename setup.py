@@ -6,10 +6,24 @@ from pathlib import Path
 
 import numpy
 from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
 
 FLAGS = runpy.run_path("symcal/compiler/flags.py")["FLAGS"]
 SOURCES = ("_kernels.pyx", "blocks.c", "driver.c")
 ROBOTS = sorted(path.parent for path in Path("generated").glob("*/robot.json"))
+BINDING = Path("generated/one_link/_kernels.c")
+
+
+class BuildAndKeepBinding(build_ext):  # type: ignore[misc]
+    """Install Cython's output too, so that a user's first robot need not wait for it."""
+
+    def run(self) -> None:
+        super().run()
+        if BINDING.is_file() and not self.editable_mode:
+            installed = Path(self.build_lib, "symcal", BINDING)
+            installed.parent.mkdir(parents=True, exist_ok=True)
+            installed.write_bytes(BINDING.read_bytes())
+
 
 setup(
     packages=[
@@ -36,5 +50,6 @@ setup(
         )
         for robot in ROBOTS
     ],
+    cmdclass={"build_ext": BuildAndKeepBinding},
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

@@ -68,3 +68,14 @@ def test_a_failed_build_shows_the_compilers_message_and_the_mend(monkeypatch):
 def test_a_cached_urdf_loads_without_sympy(arm):
     code = "import sys, symcal; symcal.load('arm.urdf'); print('sympy' in sys.modules)"
     assert python(code, cwd=EXAMPLES).strip() == "False"
+
+
+def test_stale_c_of_the_cython_layer_is_made_anew(tmp_path):
+    (tmp_path / "one_link").mkdir()
+    (tmp_path / "one_link/_kernels.c").write_text("#error stale")
+    redirect = f"""
+import pathlib, symcal.compiler.build as build
+build.resource = lambda name: pathlib.Path({str(tmp_path)!r})"""
+    output = python(redirect + TWO, SYMCAL_CACHE_DIR=str(tmp_path / "cache"))
+    assert "1.682942" in output
+    assert "numpy" not in output

@@ -7,6 +7,7 @@ from cpython.ref cimport Py_INCREF
 
 cdef extern from "numpy/arrayobject.h":
     """
+    /* From the template c23d113c6bfb9547fe0ca3299ea7e90e. */
     #define ARRAY(x) ((PyArrayObject *)(x))
     #define is_array(x, type, axes) (PyArray_Check(x) && PyArray_NDIM(ARRAY(x)) == (axes) \
         && PyArray_TYPE(ARRAY(x)) == (type) && PyArray_ISBEHAVED_RO(ARRAY(x)))

@@ -18,8 +18,9 @@ import numpy as np
 
 from symcal.compiler import cache, package
 from symcal.compiler.flags import FLAGS
-from symcal.compiler.rendering import render
+from symcal.compiler.rendering import binding_stamp, render
 from symcal.errors import JobError
+from symcal.files import resource
 
 
 def missing_tool() -> str | None:
@@ -65,7 +66,12 @@ def _binding() -> Path:
     def build(draft: Path) -> None:
         for name in ("_kernels.pyx", "driver.h"):
             (draft / name).write_text(render(name))
-        _run([sys.executable, "-m", "cython", "_kernels.pyx"], draft)
+        # Cython takes seconds just to start, and has been over the same file for the built-ins.
+        installed = resource("generated") / "one_link/_kernels.c"
+        if installed.is_file() and binding_stamp().encode() in installed.read_bytes():
+            shutil.copyfile(installed, draft / "_kernels.c")
+        else:
+            _run([sys.executable, "-m", "cython", "_kernels.pyx"], draft)
         includes = [f"-I{sysconfig.get_path('include')}", f"-I{np.get_include()}"]
         _compile([*FLAGS, *includes, "-c", "_kernels.c"], draft)
         (draft / "_kernels.c").unlink()
