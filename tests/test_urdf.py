@@ -191,6 +191,7 @@ def test_xacro_is_expanded_but_runs_no_code(tmp_path):
     for text, message in [
         ("(lambda: len(r.__class__.__name__))()", "not allowed"),
         ("(x for x in [r]).gi_frame", "not allowed"),
+        ("python._resolve_('abs')(r)", "not allowed"),
         ("len(python['vars'](dict))", "not callable"),
         ("9**9**9", "past the limit"),
         ("len(list(python.range(10**12)))", "past the limit"),

@@ -78,7 +78,7 @@ def _unchecked(node: ast.expr, names: Any) -> Any:
                 return names[name]
             except KeyError:
                 raise NameError(f"name {name!r} is not defined") from None
-        case ast.Attribute(owner, name) if not name.startswith("__"):
+        case ast.Attribute(owner, name) if not name.startswith("_"):
             if isinstance(data := of(owner), _DATA) or data in _DATA:
                 return getattr(data, name)
         case ast.Subscript(owner, index):
@@ -125,12 +125,10 @@ def _arithmetic(op: ast.operator, a: Any, b: Any) -> Any:
             _require_small((a.bit_length() - 1) * b)
         case ast.LShift(), int(), int():
             _require_small(b)
-        case (ast.Mult(), Sized() as items, int(times)) | (
-            ast.Mult(),
-            int(times),
-            Sized() as items,
-        ):
-            _require_small(len(items) * times)
+        case ast.Mult(), Sized(), int():
+            _require_small(len(a) * b)
+        case ast.Mult(), int(), Sized():
+            _require_small(a * len(b))
     return _OPERATORS[type(op)](a, b)
 
 
