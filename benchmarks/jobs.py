@@ -51,8 +51,9 @@ def _beside_figaroh() -> Iterator[Row]:
         seconds, their_misses = min(_figaroh(robot.joint_names, readings) for _ in range(2))
     except ModuleNotFoundError as error:
         print(f"left out FIGAROH: {error}", file=sys.stderr)
-        seconds, their_misses = np.nan, misses.mean()
-    np.testing.assert_allclose(their_misses, misses.mean(), rtol=0.01)
+        seconds = np.nan
+    else:
+        np.testing.assert_allclose(their_misses, misses.mean(), rtol=0.01)
     yield "UR10 geometry, 2,218 rows: FIGAROH", f"{seconds:.1f} s"
     titles = "the same by symcal", "the same with held-out errors, blind spots and diagnosis"
     for title, time in zip(titles, ours.values(), strict=True):

@@ -104,8 +104,8 @@ def compile(
     watch.lap("model")
     kernels = Program(description).kernels()
     if target == "c":
-        texts = emit_c(description, name, calibration)
         kernels = kernels[: len(description.measurements)]
+        texts = emit_c(description, kernels, name, calibration)
     else:
         context = {"name": name, "version": __version__, "flags": FLAGS}
         texts = emit_package(description, kernels) | {"py.typed": ""}

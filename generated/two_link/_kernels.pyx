@@ -7,7 +7,7 @@ from cpython.ref cimport Py_INCREF
 
 cdef extern from "numpy/arrayobject.h":
     """
-    /* From the template c23d113c6bfb9547fe0ca3299ea7e90e. */
+    /* From the template 27539d70d309c9c42c42f38e04304ad6. */
     #define ARRAY(x) ((PyArrayObject *)(x))
     #define is_array(x, type, axes) (PyArray_Check(x) && PyArray_NDIM(ARRAY(x)) == (axes) \
         && PyArray_TYPE(ARRAY(x)) == (type) && PyArray_ISBEHAVED_RO(ARRAY(x)))
@@ -179,7 +179,7 @@ cdef tuple run(int index, q, parameters, columns, out):
         batch.row_stride = stride(jacobian, 1 - single)
         batch.column_stride = stride(jacobian, 2 - single)
 
-    # The fit's own blocks are smaller than two shares, so these threads never meet those of BLAS.
+    # The fit's own blocks are too small for a second thread, which so never meets those of BLAS.
     cdef int finite, threads = min(batch.poses // 8192, 64)
     if threads > 1:
         threads = min(threads, count_threads())

@@ -18,10 +18,11 @@ from symcal.runtime.terms import FADE, Term
 _TAKEN = ("joint_names", "parameter_names", "parameters", "true_joints")
 
 
-def emit_c(description: Description, name: str, calibration: Calibration | None) -> dict[str, str]:
-    program, taken = Program(description), set(_TAKEN)
-    width = len(description.parameters) + len(description.joints)
-    kernels = [program.kernel(i) for i in range(len(description.measurements))]
+def emit_c(
+    description: Description, kernels: Sequence[Kernel], name: str, calibration: Calibration | None
+) -> dict[str, str]:
+    """`kernels` are those of the description's measurements."""
+    width, taken = len(description.parameters) + len(description.joints), set(_TAKEN)
     nominal = [parameter.nominal for parameter in description.parameters]
     values = calibration.values.tolist() if calibration else nominal
     context = {
@@ -31,7 +32,7 @@ def emit_c(description: Description, name: str, calibration: Calibration | None)
         "values": [literal(value) for value in values],
         "kernels": [_functions(kernel, width, taken) for kernel in kernels],
         "calibrated": calibration is not None,
-        "correction_lines": _correction(program, description, calibration) if calibration else [],
+        "correction_lines": _correction(description, calibration) if calibration else [],
     }
     return {f"{name}.{ending}": render(f"plain.{ending}", **context) for ending in "hc"}
 
@@ -58,8 +59,9 @@ def _assign(places: Sequence[str], nodes: Sequence[Node]) -> list[str]:
     return lines + [f"{place} = {result};" for place, result in zip(places, results, strict=True)]
 
 
-def _correction(program: Program, description: Description, calibration: Calibration) -> list[str]:
+def _correction(description: Description, calibration: Calibration) -> list[str]:
     """The inputs are the readings, then the directions, then the temperature."""
+    program = Program(description)
     graph, joints = program.nodes[0].graph, len(description.joints)
     fixed = {
         graph.leaf("parameter", i): graph.constant(x.nominal)

@@ -198,9 +198,9 @@ class Calibration(Printable):
         if readings.temperature is None and any(x.effect == "temperature" for x in self.terms):
             warn("no temperature is given, so the middle of the measured range is assumed")
         beyond = {}
-        for term in self.terms:
+        for term in (x for x in self.terms if x.effect == "curve"):
             outside = np.abs(readings.q[:, term.joint] - term.middle) > term.reach + 1e-3
-            if term.effect == "curve" and outside.any():
+            if outside.any():
                 beyond[self.robot.joint_names[term.joint]] = outside
         if beyond:
             rows = np.any(list(beyond.values()), axis=0)
