@@ -18,6 +18,7 @@ from timing import best_times, one_core
 
 import symcal
 from symcal.compiler.backends import find_kernels
+from symcal.runtime.kinematics.interface import evaluator_of
 from symcal.studies.page import markdown
 
 BATCHES = (1, 1_000, 40_000, 1_000_000)
@@ -35,7 +36,7 @@ def run() -> Iterator[str]:
             rows.append(["" if i else name, f"{n:,}", *_batch(case, case.robot, peers, n)])
         if case.robot.backend == "avx512":
             with mock.patch.dict(os.environ, SYMCAL_ISA="avx2"):
-                description = case.robot._description
+                description = evaluator_of(case.robot).description
                 narrower = symcal.Robot(description, find_kernels(description))
             rows.append(["", "1,000, AVX2", *_batch(case, narrower, peers, 1_000)])
         singles.append([case.name, *_single(case, peers)])

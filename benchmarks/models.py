@@ -16,6 +16,7 @@ from symcal.compiler.graph import live
 from symcal.compiler.interpreter import evaluate_nodes
 from symcal.compiler.kernels import Program
 from symcal.model import Frame, Model, rotate, translate
+from symcal.runtime.kinematics.interface import evaluator_of
 
 # Whether it turns, about or along which axis, its nominal amount, and the joint that adds to it.
 Step = tuple[bool, int, float, int | None]
@@ -41,7 +42,7 @@ class Case:
     steps: list[Step] | None = None
 
     def __post_init__(self) -> None:
-        self.columns = list(self.robot._measurement(self.kind).parameters)
+        self.columns = list(evaluator_of(self.robot).measurement(self.kind).parameters)
         errors = np.random.default_rng(0).normal(size=len(self.robot.nominal))
         self.parameters = self.robot.nominal + 1e-3 * errors
 
@@ -96,7 +97,11 @@ def _arm(name: str, kind: str, steps: list[Step]) -> Case:
 
 def _replayed(robot: symcal.Robot, kind: str) -> Formula:
     """The values as symcal computes them. Each peer then finds its own derivatives."""
-    roots = Program(robot._description).kernel(robot.kinds.index(kind), derivatives=False).values
+    roots = (
+        Program(evaluator_of(robot).description)
+        .kernel(robot.kinds.index(kind), derivatives=False)
+        .values
+    )
     order = live(roots)
     nominal = evaluate_nodes(order, robot.sample(1), robot.nominal)
 

@@ -18,6 +18,8 @@ import numpy as np
 from models import Case
 from timing import best_times
 
+from symcal.runtime.kinematics.interface import evaluator_of
+
 Peer = Callable[[np.ndarray], Callable[[], Any]]
 _FAST = ["-O3", "-march=native", "-fno-math-errno", "-DNDEBUG"]
 
@@ -37,7 +39,10 @@ def _rows(case: Case, values: list[Any], slopes: list[list[Any]]) -> list[list[A
 
 def _compiled(case: Case, folder: Path, includes: str, call: str, flags: list[str]) -> Peer:
     """Loop in C++ over poses, with `call` taking q and p to v and to j, column by column."""
-    joints, rows = len(case.robot.joint_names), len(case.robot._measurement(case.kind).rows)
+    joints, rows = (
+        len(case.robot.joint_names),
+        len(evaluator_of(case.robot).measurement(case.kind).rows),
+    )
     count = 12 if case.kind == "pose" else rows
     (folder / "loop.cpp").write_text(f"""{includes}
 extern "C" void run(long n, const double *__restrict q, const double *__restrict p,

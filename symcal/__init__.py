@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     )
     from symcal.loading import load
     from symcal.model import Model
-    from symcal.runtime.calibration import Calibration
-    from symcal.runtime.readings import Readings
+    from symcal.runtime.calibration.result import Calibration
+    from symcal.runtime.readings.table import Readings
     from symcal.runtime.robot import Robot
     from symcal.studies.demo import demo
 
@@ -49,9 +49,9 @@ __all__ = [
 
 # Imported on first use: `symcal --help` needs no NumPy, and a compiled robot no SymPy.
 _HOMES = {
-    "Calibration": "runtime.calibration",
+    "Calibration": "runtime.calibration.result",
     "Model": "model",
-    "Readings": "runtime.readings",
+    "Readings": "runtime.readings.table",
     "Robot": "runtime.robot",
     "calibrate": "jobs",
     "compensate": "jobs",

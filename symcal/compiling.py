@@ -14,23 +14,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from symcal import __version__
-from symcal.compiler import package
-from symcal.compiler.build import build_extension, missing_tool
-from symcal.compiler.emit import emit_package
-from symcal.compiler.flags import FLAGS
+from symcal.compiler.c.build import build_extension, missing_tool
+from symcal.compiler.c.emit import emit_package, shared_sources
+from symcal.compiler.c.plain import emit_c
+from symcal.compiler.c.rendering import render
+from symcal.compiler.c.toolchain import FLAGS
 from symcal.compiler.interpreter import Interpreter
 from symcal.compiler.kernels import Program
-from symcal.compiler.plain_c import emit_c
-from symcal.compiler.rendering import render
 from symcal.errors import InputError, unknown, warn
 from symcal.files import StrPath, write_files
 from symcal.jobs import open_calibration
-from symcal.loading import describe
-from symcal.runtime.calibration import Calibration
-from symcal.runtime.description import Description
-from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.sampling import spread
-from symcal.runtime.wording import Printable, table
+from symcal.loading import ModelOptions, describe
+from symcal.runtime.base.formatting import Printable, table
+from symcal.runtime.calibration.result import Calibration
+from symcal.runtime.description.schema import Description
+from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.kinematics.sampling import low_discrepancy
+from symcal.store import package
 
 if TYPE_CHECKING:
     from symcal.loading import Source
@@ -70,6 +71,8 @@ def compile(
     target: str = "python",
     calibration: Calibration | StrPath | None = None,
     tip: str | None = None,
+    base: str | None = None,
+    instrument_link: str | None = None,
     convention: str | None = None,
     length_unit: str | None = None,
     angle_unit: str | None = None,
@@ -78,7 +81,7 @@ def compile(
 
     Parameters
     ----------
-    model, tip, convention, length_unit, angle_unit
+    model, tip, base, instrument_link, convention, length_unit, angle_unit
         As for `load`.
     target : {"python", "c"}
         A package with the attribute `robot`, which imports at once and which pip can install; or
@@ -97,10 +100,13 @@ def compile(
         raise InputError("a calibration is built in with --target c; in Python, load its file")
 
     watch = _Stopwatch()
-    description = describe(model, tip, convention, length_unit, angle_unit)[0]
+    options = ModelOptions(tip, convention, length_unit, angle_unit, base, instrument_link)
+    description = describe(model, options)[0]
     if calibration is not None:
         calibration = _of_model(open_calibration(calibration), description)
-        description = calibration.robot._description  # its loads are those that were fitted
+        description = evaluator_of(
+            calibration.robot
+        ).description  # its loads are those that were fitted
     watch.lap("model")
     kernels = Program(description).kernels()
     if target == "c":
@@ -108,7 +114,7 @@ def compile(
         texts = emit_c(description, kernels, name, calibration)
     else:
         context = {"name": name, "version": __version__, "flags": FLAGS}
-        texts = emit_package(description, kernels) | {"py.typed": ""}
+        texts = emit_package(description, kernels) | shared_sources() | {"py.typed": ""}
         texts |= {file: render(file, **context) for file in _PACKAGING}
     watch.lap("kernels")
 
@@ -132,12 +138,13 @@ class _Stopwatch:
 
 def _of_model(calibration: Calibration, description: Description) -> Calibration:
     """Compare values, not graphs: another release may have lowered the same model otherwise."""
-    theirs, ours = calibration.robot, Kinematics(description, Interpreter(description))
+    theirs, ours = evaluator_of(calibration.robot), Evaluator(description, Interpreter(description))
     names = [(x.kinds, x.joint_names, x.parameter_names) for x in (theirs, ours)]
     if names[0] == names[1]:
-        q = spread(64, *ours.joint_limits.T)
+        q = low_discrepancy(64, *ours.joint_limits.T)
         pairs = (
-            [x._run(kind, q, calibration.values)[0] for x in (theirs, ours)] for kind in ours.kinds
+            [x.evaluate(kind, q, calibration.values)[0] for x in (theirs, ours)]
+            for kind in ours.kinds
         )
         if all(np.allclose(a, b, rtol=1e-9, atol=1e-9, equal_nan=True) for a, b in pairs):
             return calibration

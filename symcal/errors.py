@@ -25,7 +25,7 @@ class SymcalWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the line of the user's own code."""
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("symcal."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SymcalWarning, stacklevel=level)

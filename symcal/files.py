@@ -13,6 +13,7 @@ from symcal.errors import InputError
 
 StrPath = str | os.PathLike[str]
 MEGABYTE = 1_000_000
+CSRC = Path(__file__).with_name("csrc")  # the C and Cython that all robots share
 
 
 def read_bytes(path: StrPath, limit: int) -> bytes:

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sympy import Expr, ImmutableMatrix, Symbol
 
-from symcal.compiler import printing
-from symcal.compiler.closed_form import to_sympy
 from symcal.compiler.interpreter import Interpreter
 from symcal.compiler.kernels import Program
 from symcal.compiler.optimise import unlink
+from symcal.compiler.symbolic import printing
+from symcal.compiler.symbolic.closed_form import to_sympy
 from symcal.errors import InputError, unknown
-from symcal.loading import describe
-from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.observability import candidates
-from symcal.runtime.planning import task_effect
-from symcal.runtime.wording import Printable, figure, table
+from symcal.loading import ModelOptions, describe
+from symcal.runtime.base.formatting import Printable, figure, table
+from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.observability.rank import free_columns
+from symcal.runtime.observability.task import task_effect
 
 if TYPE_CHECKING:
     from symcal.loading import Source
@@ -110,6 +110,8 @@ def inspect(
     columns: Sequence[str] | None = None,
     general: bool = False,
     tip: str | None = None,
+    base: str | None = None,
+    instrument_link: str | None = None,
     convention: str | None = None,
     length_unit: str | None = None,
     angle_unit: str | None = None,
@@ -118,7 +120,7 @@ def inspect(
 
     Parameters
     ----------
-    model, tip, convention, length_unit, angle_unit
+    model, tip, base, instrument_link, convention, length_unit, angle_unit
         As for `load`.
     kind : str, optional
         By default, the model's first measurement.
@@ -138,9 +140,10 @@ def inspect(
     [-r*sin(theta), cos(theta)],
     [ r*cos(theta), sin(theta)]])
     """
-    description = describe(model, tip, convention, length_unit, angle_unit)[0]
-    robot = Kinematics(description, Interpreter(description))
-    measurement = robot._measurement(kind or robot.kinds[0])
+    options = ModelOptions(tip, convention, length_unit, angle_unit, base, instrument_link)
+    description = describe(model, options)[0]
+    robot = Evaluator(description, Interpreter(description))
+    measurement = robot.measurement(kind or robot.kinds[0])
     program = Program(description)
     kernel = program.kernel(robot.kinds.index(measurement.name), derivatives=not value)
     graph, variables = kernel.values[0].graph, (*robot.parameter_names, *robot.joint_names)
@@ -149,7 +152,7 @@ def inspect(
     chosen_rows = _places("row", rows, row_names)
     chosen = [] if value else _places("parameter or joint", columns, variables)
     if columns is None and not value:
-        chosen = candidates(robot, measurement.name, None).tolist()
+        chosen = free_columns(robot, measurement.name, None).tolist()
     zero = graph.constant(0)
     if value:
         entries = [kernel.values[i] for i in chosen_rows]
@@ -172,7 +175,7 @@ def inspect(
     )
     title = f"{robot.name}: {'' if value else 'Jacobian of '}{measurement.name}"
     return ClosedForm(
-        title + ", with the parameters of nominal value zero at zero" * bool(idle),
+        f"{title}, with the parameters of nominal value zero at zero" if idle else title,
         ImmutableMatrix(len(chosen_rows), len(chosen) or 1, expressions),
         definitions,
         tuple(row_names[i] for i in chosen_rows),
@@ -183,7 +186,7 @@ def inspect(
     )
 
 
-def _effects(robot: Kinematics, columns: list[int]) -> dict[str, float]:
+def _effects(robot: Evaluator, columns: list[int]) -> dict[str, float]:
     if not columns:
         return {}
     sizes = np.linalg.norm(task_effect(robot, None, np.array(columns), robot.nominal), axis=0)

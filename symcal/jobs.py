@@ -14,17 +14,18 @@ from numpy.typing import ArrayLike
 from symcal.compiler.interpreter import Interpreter
 from symcal.errors import InputError
 from symcal.files import StrPath, write_files
-from symcal.io import tables as table_files
-from symcal.io.calibration_file import read_calibration
 from symcal.io.job import Job, make_job, make_table, read_job
-from symcal.io.results import write_results
-from symcal.io.tables import TableSpec
+from symcal.io.results.calibration_json import read_calibration
+from symcal.io.results.folder import write_results
+from symcal.io.tables.read import TableSpec, holds_only_joints, read_poses, read_readings
+from symcal.io.tables.write import table_text
 from symcal.loading import load
-from symcal.runtime.arrays import Floats
-from symcal.runtime.calibration import Calibration
-from symcal.runtime.compensation import Compensation
-from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.readings import Readings
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.calibration.compensation import Compensation
+from symcal.runtime.calibration.result import Calibration, model_of
+from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.readings.table import Readings
 from symcal.runtime.robot import Robot
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def run_job(
     """The calibration, and what was written, in words."""
     named = isinstance(model, str | os.PathLike)
     arrays = {i: table for i, table in enumerate(tables) if isinstance(table, Readings)}
-    keep = [str(model)] * named
+    keep = [str(model)] if named else []
     if named and Path(str(model)).suffix.lower() == ".toml":
         if tables:
             raise InputError(f"{model}: a job file lists its own tables; give none beside it")
@@ -74,12 +75,14 @@ def run_job(
     robot = load(
         model,
         tip=job.tip,
+        base=job.base,
+        instrument_link=job.instrument_link,
         convention=job.convention,
         length_unit=job.length_unit,
         angle_unit=job.angle_unit,
     )
-    job = _with_joint_files(robot, job)
-    readings = [table_files.read_readings(robot, table) for table in job.tables]
+    job = _with_joint_files(evaluator_of(robot), job)
+    readings = [read_readings(evaluator_of(robot), table) for table in job.tables]
     for place, table in arrays.items():
         sigma = table.sigma if options.get("sigma") is None else options["sigma"]
         readings.insert(place, replace(table, sigma=sigma))
@@ -98,10 +101,10 @@ def run_job(
     return calibration, "" if out is None else write_results(calibration, out, repeatable, keep)
 
 
-def _with_joint_files(robot: Kinematics, job: Job) -> Job:
+def _with_joint_files(robot: Evaluator, job: Job) -> Job:
     """Of two tables, one with joints alone and one with none, the first serves the second."""
     if len(job.tables) == 2 and not any(table.joints for table in job.tables):
-        alone = [table_files.holds_only_joints(robot, table) for table in job.tables]
+        alone = [holds_only_joints(robot, table) for table in job.tables]
         if set(alone) == {True, False}:
             joints, values = job.tables if alone[0] else job.tables[::-1]
             return replace(job, tables=(replace(values, joints=joints.path),))
@@ -110,7 +113,7 @@ def _with_joint_files(robot: Kinematics, job: Job) -> Job:
 
 def read_table(robot: Robot, path: StrPath, **options: Any) -> Readings:
     """Read a table of measurements. `options` are the keys of a table in a job file."""
-    return table_files.read_readings(robot, make_table(path, options))
+    return read_readings(evaluator_of(robot), make_table(path, options))
 
 
 def save_calibration(calibration: Calibration, folder: StrPath) -> None:
@@ -140,13 +143,14 @@ def predict(
     result = open_calibration(calibration)
     q: ArrayLike | Readings
     if isinstance(table, str | os.PathLike):
-        q = table_files.read_poses(result.robot, make_table(table, options))
+        q = read_poses(evaluator_of(result.robot), make_table(table, options))
     else:
         q = table
     values = result.predict(q, kind)
     if out is not None:
-        columns = result.robot._measurement(result._seen_as(kind, 0, 0)[0]).columns
-        markers = sorted({view.marker for view in result.views if view.table == 0})
+        model = model_of(result)
+        columns = model.predicted(model.channel(), kind).columns
+        markers = sorted({x.marker for x in model.channels if x.table == 0})
         markers = markers if len(markers) > 1 else []
         names = [*columns, *(f"{column}{marker + 1}" for marker in markers for column in columns)]
         blocks = [values, *(result.predict(q, kind, marker=marker) for marker in markers)]
@@ -169,14 +173,14 @@ def compensate(
     robot. With both, the joints choose the branch; with targets alone, `start` does.
     """
     result, spec = open_calibration(calibration), make_table(table, options)
-    robot = result.robot
-    if not spec.columns and not spec.kind and table_files.holds_only_joints(robot, spec):
-        found = result.compensate(table_files.read_poses(robot, spec))
+    robot = evaluator_of(result.robot)
+    if not spec.columns and not spec.kind and holds_only_joints(robot, spec):
+        found = result.compensate(read_poses(robot, spec))
     else:
         readings = _targets(robot, spec)
         if np.isnan(readings.q).all():
             start = result.joints_measured[1] if start is None else start
-            first = robot._poses(np.atleast_2d(start), "start")
+            first = robot.as_poses(np.atleast_2d(start), "start")
             readings = replace(readings, q=first.repeat(len(readings), axis=0))
         found = result.compensate(readings, readings.values, frame=frame)
     if out is not None:
@@ -186,14 +190,14 @@ def compensate(
     return found
 
 
-def _targets(robot: Kinematics, spec: TableSpec) -> Readings:
-    readings = table_files.read_readings(robot, spec, joints_needed=False)
-    columns = robot._measurement(readings.kind).columns
+def _targets(robot: Evaluator, spec: TableSpec) -> Readings:
+    readings = read_readings(robot, spec, joints_needed=False)
+    columns = robot.measurement(readings.kind).columns
     if columns[:3] != ("x", "y", "z") or np.ndim(readings.values) != 2:
         raise InputError(f"{spec.path}: targets are x,y,z, perhaps with an orientation")
     if (blank := np.isnan(readings.values).any(axis=1)).any():
         raise InputError(
-            f"{spec.path}, line {readings.lines[blank][0]}: the target is incomplete; mend it"
+            f"{spec.path}, line {readings.lines[blank][0]}: the target is incomplete; correct it"
         )
     return readings
 
@@ -207,4 +211,4 @@ def write_beside(out: StrPath, inputs: Sequence[Any], columns: Sequence[str], ro
     paths = [Path(x).resolve() for x in inputs if isinstance(x, str | os.PathLike)]
     if Path(out).resolve() in paths:
         raise InputError(f"{out}: is also an input, which would be lost; choose another name")
-    write_files({Path(out): table_files.table_text(columns, rows)})
+    write_files({Path(out): table_text(columns, rows)})

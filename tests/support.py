@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import symcal
 from symcal.compiler.interpreter import Interpreter
-from symcal.loading import describe
+from symcal.loading import ModelOptions, describe
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -40,9 +40,9 @@ def public_robot(name):
     return symcal.load(DATA / name, tip=URDFS[name])
 
 
-def interpreted(model, tip=None, convention=None, length_unit=None):
+def interpreted(model, tip=None, convention=None, length_unit=None, **links):
     """A robot on the NumPy back end, which needs no build."""
-    description = describe(model, tip, convention, length_unit)[0]
+    description = describe(model, ModelOptions(tip, convention, length_unit, **links))[0]
     return symcal.Robot(description, Interpreter(description))
 
 

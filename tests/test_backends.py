@@ -13,6 +13,7 @@ from support import interpreted, numeric_jacobian, python
 
 import symcal
 from symcal.model import Frame, Model, rot_x, rot_z, rotate, rotation_vector, translate
+from symcal.runtime.kinematics.interface import evaluator_of
 
 
 def soft(x):
@@ -227,7 +228,7 @@ def test_linearize_behaves_as_a_method(medrue):
 
     q = medrue.sample(3)
     values, _ = medrue.linearize(kind="wrench", q=q.tolist(), parameters={"L11": 0.4}, out=None)
-    doubled = Doubled(medrue._description, medrue._kernels)
+    doubled = Doubled(evaluator_of(medrue).description, evaluator_of(medrue).kernels)
     np.testing.assert_array_equal(doubled.linearize("wrench", q)[0], 2 * values)
     assert list(inspect.signature(medrue.linearize).parameters) == [
         "kind",

@@ -1,6 +1,7 @@
 """Building and caching, each case in processes of its own."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 from support import EXAMPLES, python
 
 import symcal
+from symcal.files import CSRC
 
 LOAD = """
 import logging, symcal, sympy
@@ -32,7 +34,7 @@ def started(code, **environment):
 def test_the_cache_survives_a_kill_a_race_and_damage(tmp_path):
     cache = {"SYMCAL_CACHE_DIR": str(tmp_path)}
     with started(TWO, **cache) as victim:
-        while not list(tmp_path.glob("*.draft*/_kernels.pyx")):
+        while not list(tmp_path.glob("*.draft*/blocks.h")):
             assert victim.poll() is None
             time.sleep(0.02)
         os.killpg(victim.pid, signal.SIGKILL)
@@ -71,11 +73,11 @@ def test_a_cached_urdf_loads_without_sympy(arm):
 
 
 def test_stale_c_of_the_cython_layer_is_made_anew(tmp_path):
-    (tmp_path / "one_link").mkdir()
-    (tmp_path / "one_link/_kernels.c").write_text("#error stale")
+    csrc = shutil.copytree(CSRC, tmp_path / "csrc")
+    (csrc / "_kernels.c").write_text("#error stale")
     redirect = f"""
-import pathlib, symcal.compiler.build as build
-build.resource = lambda name: pathlib.Path({str(tmp_path)!r})"""
+import pathlib, symcal.compiler.c.build as build
+build.CSRC = pathlib.Path({str(csrc)!r})"""
     output = python(redirect + TWO, SYMCAL_CACHE_DIR=str(tmp_path / "cache"))
     assert "1.682942" in output
     assert "numpy" not in output

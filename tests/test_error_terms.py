@@ -9,7 +9,8 @@ from support import mean_error, placed_truth
 
 import symcal
 from symcal import Readings
-from symcal.runtime.terms import gravity_loads
+from symcal.runtime.calibration.result import model_of
+from symcal.runtime.kinematics.interface import evaluator_of
 
 
 def direction(q):
@@ -24,7 +25,8 @@ ERRORS = {
     "none": lambda arm, q: 0 * q,
     "backlash": lambda arm, q: -direction(q) * [2e-4, 1e-4, 3e-4, 4e-4, 5e-4, 0],
     "compliance": lambda arm, q: (
-        np.tensordot([1, 3], gravity_loads(arm, q), 1).T * [0, 2e-5, 5e-5, 2e-4, 2e-4, 0]
+        np.tensordot([1, 3], evaluator_of(arm).gravity_loads(q), 1).T
+        * [0, 2e-5, 5e-5, 2e-4, 2e-4, 0]
     ),
     "curve": lambda arm, q: (
         3e-4 * np.sin([2, 9, 5, 14, 1, 0] * q + 1) + 1e-4 * np.cos(23 * q) * [1, 0, 0, 0, 0, 0]
@@ -96,7 +98,8 @@ def test_a_curve_fades_beyond_its_range_and_predictions_there_warn(arm):
         result.predict(q)
     own = [term for term in result.terms if term.joint == 0]
     assert [term.effect for term in own] == ["curve"]
-    corrections = (result._true_joints(result._conditions(q)) - q)[:, 0]
+    model = model_of(result)
+    corrections = (model.true_joints(model.poses(q)) - q)[:, 0]
     assert abs(corrections[0]) > 1e-4
     assert not corrections[1:].any()
 

@@ -24,6 +24,7 @@ from test_error_terms import ERRORS, erring
 from test_urdf import chain_urdf
 
 import symcal
+from symcal.runtime.kinematics.interface import evaluator_of
 
 
 def calibrated(robot, folder, kind="pose", sigma=None):
@@ -91,10 +92,10 @@ def test_the_exported_table_stays_near_the_users_own(tmp_path):
     calibrated(robot, tmp_path)
     rows = [
         x
-        for x in interpreted(tmp_path / "calibrated_dh.csv")._description.dh.links
+        for x in evaluator_of(interpreted(tmp_path / "calibrated_dh.csv")).description.dh.links
         if x.type != "fixed"
     ]
-    for new, old in zip(rows, robot._description.dh.links, strict=True):
+    for new, old in zip(rows, evaluator_of(robot).description.dh.links, strict=True):
         np.testing.assert_allclose(
             [new.theta, new.d, new.a, new.alpha], [old.theta, old.d, old.a, old.alpha], atol=0.02
         )

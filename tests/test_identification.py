@@ -8,8 +8,9 @@ from support import gap, interpreted, mean_error, placed_truth
 
 import symcal
 from symcal import Readings
-from symcal.runtime import solver
-from symcal.runtime.inverse_kinematics import within_reach
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.kinematics.inverse import bring_within_reach
+from symcal.runtime.problem import solver
 from symcal.studies.demo import ERRORS, actual
 
 
@@ -50,13 +51,13 @@ def simulated(robot, kind, seed, n=120, **options):
     random = np.random.default_rng(seed)
     truth = placed_truth(robot, random)
     if kind in ("point", "plane"):
-        truth = within_reach(robot, kind, robot.sample(60, seed=random), truth)
+        truth = bring_within_reach(robot, kind, robot.sample(60, seed=random), truth)
     return robot.simulate(kind, n, truth=truth, seed=random, **options)
 
 
 @pytest.mark.parametrize("kind", ["position", "pose", "distance", "point", "plane", "wrench"])
 def test_every_kind_recovers_a_robot_from_50_placements_without_a_guess(arm, kind):
-    typical = np.array(arm._measurement(kind).noise)
+    typical = np.array(evaluator_of(arm).measurement(kind).noise)
     for seed in range(50):
         made = simulated(arm, kind, seed, n=200, sigma=typical / 10)
         result = arm.calibrate(

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import symcal
-from symcal.runtime.pruning import independent
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.observability.identifiable import independent
 from symcal.studies.demo import ERRORS, actual
 
 ZERO = {"d5", "xT", "yT", "zT", "alphaT", "betaT", "gammaT", "x0", "y0", "z0", "alpha0"}
@@ -18,7 +19,7 @@ ZERO = {"d5", "xT", "yT", "zT", "alphaT", "betaT", "gammaT", "x0", "y0", "z0", "
 def scaled(robot, kind, q, names):
     columns = [robot.parameter_names.index(name) for name in names]
     jacobian = robot.linearize(kind, q)[1] * robot.prior_sigma
-    return jacobian[..., columns] / np.array(robot._measurement(kind).noise)[:, None]
+    return jacobian[..., columns] / np.array(evaluator_of(robot).measurement(kind).noise)[:, None]
 
 
 def test_pruning_finds_rank_27_and_the_eleven_zero_columns(medrue):
@@ -52,27 +53,30 @@ def test_pruning_is_the_papers_loop_and_is_deaf_to_rounding(medrue):
     assert medrue.prune("wrench").kept == tuple(medrue.parameter_names[i] for i in kept)
     for seed in range(5):
         rounded = matrix * (1 + 1e-13 * np.random.default_rng(seed).normal(size=matrix.shape))
-        assert independent(rounded, medrue._description.parameters).tolist() == kept
+        assert independent(rounded, evaluator_of(medrue).description.parameters).tolist() == kept
 
 
 def test_pruning_does_not_depend_on_units(medrue):
     class InMillimetres:
         backend = "test"
         factors = np.array(
-            [1e3 if x.unit == "m" else 1 for x in medrue._description.parameters] + [1] * 6
+            [1e3 if x.unit == "m" else 1 for x in evaluator_of(medrue).description.parameters]
+            + [1] * 6
         )
 
         def evaluate(self, index, q, parameters, columns, out):
-            values, jacobian, finite = medrue._kernels.evaluate(
+            values, jacobian, finite = evaluator_of(medrue).kernels.evaluate(
                 index, q, parameters / self.factors[:46], columns, out
             )
             if columns is not None:
                 jacobian /= self.factors[columns]  # in place, as it may be `out`
             return values, jacobian, finite
 
-    pairs = zip(medrue._description.parameters, InMillimetres.factors, strict=False)
+    pairs = zip(evaluator_of(medrue).description.parameters, InMillimetres.factors, strict=False)
     parameters = tuple(replace(x, nominal=x.nominal * f, sigma=x.sigma * f) for x, f in pairs)
-    other = symcal.Robot(replace(medrue._description, parameters=parameters), InMillimetres())
+    other = symcal.Robot(
+        replace(evaluator_of(medrue).description, parameters=parameters), InMillimetres()
+    )
     assert other.prune("wrench").kept == medrue.prune("wrench").kept
 
 

@@ -10,11 +10,12 @@ import pytest
 from support import DATA, interpreted, needs_data, numeric_jacobian, python
 
 import symcal
-from symcal.compiler.flags import FLAGS
+from symcal.compiler.c.toolchain import FLAGS
 from symcal.compiler.kernels import Program
-from symcal.files import resource
+from symcal.files import CSRC, resource
 from symcal.robots import NAMES
 from symcal.robots.__main__ import generate
+from symcal.runtime.kinematics.interface import evaluator_of
 from symcal.studies.demo import ERRORS, actual
 
 
@@ -42,7 +43,7 @@ def test_medrue_matches_the_reference_values(load):
 @pytest.mark.parametrize("name", NAMES)
 def test_jacobians_match_finite_differences(name, load):
     robot, random = load(name), np.random.default_rng(0)
-    turns = np.array([joint.unit == "rad" for joint in robot._description.joints])
+    turns = np.array([joint.unit == "rad" for joint in evaluator_of(robot).description.joints])
     q = robot.sample(13, "target") + 2 * np.pi * turns * random.integers(-50, 50, (13, 1))
     values = robot.nominal + random.normal(size=len(robot.nominal)) * np.minimum(
         robot.prior_sigma, 1
@@ -77,7 +78,9 @@ def test_generated_is_fresh():
 
 def test_generation_does_not_depend_on_the_hash_seed():
     code = """
-from symcal.compiler import describe, emit, package
+from symcal.compiler import describe
+from symcal.compiler.c import emit
+from symcal.store import package
 from symcal.robots.medrue import model
 print(package.digest(*emit.emit_package(describe.describe(model)).values()))"""
     assert python(code, PYTHONHASHSEED="1") == python(code, PYTHONHASHSEED="2")
@@ -85,7 +88,10 @@ print(package.digest(*emit.emit_package(describe.describe(model)).values()))"""
 
 def test_operation_counts_are_pinned():
     counts = {
-        name: {x.name: x.operations for x in Program(symcal.load(name)._description).kernels()}
+        name: {
+            x.name: x.operations
+            for x in Program(evaluator_of(symcal.load(name)).description).kernels()
+        }
         for name in ("medrue", "ur5", "one_link")
     }
     assert counts == {
@@ -140,10 +146,20 @@ int main(void) {{
     for (int i = 0; i < 60; i++) printf("%.17g ", out[i]);
 }}""")
     folder = resource("generated") / "medrue"
-    if not (folder / "driver.c").exists():
+    if not (folder / "blocks.h").exists():
         pytest.skip("needs the sources of the checkout")
-    sources = ["main.c", folder / "blocks.c", folder / "driver.c"]
-    command = [tools[0], *FLAGS, "-static", f"-I{folder}", *sources, "-lm", "-o", "main"]
+    sources = ["main.c", CSRC / "blocks.c", CSRC / "driver.c"]
+    command = [
+        tools[0],
+        *FLAGS,
+        "-static",
+        f"-I{folder}",
+        f"-I{CSRC}",
+        *sources,
+        "-lm",
+        "-o",
+        "main",
+    ]
     subprocess.run(command, cwd=tmp_path, check=True)
     printed = subprocess.check_output([*tools[1:], "./main"], cwd=tmp_path, text=True)
     values, jacobian = medrue.linearize("wrench", q)

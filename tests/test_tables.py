@@ -10,7 +10,11 @@ from scipy.spatial.transform import Rotation
 from support import EXAMPLES, write_csv
 
 import symcal
-from symcal.io import dh, grid, job, ur_yaml, urdf
+from symcal.io import job
+from symcal.io.models import ur_yaml
+from symcal.io.models.dh_table import read_dh
+from symcal.io.models.urdf.read import Ends, read_urdf
+from symcal.io.tables import cells
 
 JOINTS = [f"q{i}" for i in range(1, 7)]
 HEADER = [*JOINTS, "x", "y", "z"]
@@ -253,7 +257,7 @@ def test_input_past_the_limits_is_refused(read, tmp_path, arm):
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("sheet.xml", bytes(301_000_000))
     for content in (
-        b"1,2\n" * (grid.MAX_ROWS + 999),
+        b"1,2\n" * (cells.MAX_ROWS + 999),
         b"1," * 200_000,
         b"1," * 3000,
         packed.getvalue(),
@@ -261,7 +265,7 @@ def test_input_past_the_limits_is_refused(read, tmp_path, arm):
         with pytest.raises(symcal.InputError, match="the limit of"):
             read(content)
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(grid.MAX_SIZE + 1)
+        file.truncate(cells.MAX_SIZE + 1)
     with pytest.raises(symcal.InputError, match="limit of 400 MB"):
         symcal.read_table(arm, tmp_path / "huge.csv")
 
@@ -288,12 +292,12 @@ def test_damaged_files_give_a_result_or_a_clear_error(arm, tmp_path):
         *((x, lambda: symcal.read_table(arm, path), 12) for x in SAME.values()),
         (
             (EXAMPLES / "arm.urdf").read_text(),
-            lambda: urdf.read_urdf(path.read_bytes(), "file", None),
+            lambda: read_urdf(path.read_bytes(), "file", Ends()),
             300,
         ),
         (
             "theta,d,a,alpha,type\n0,0.3,0,1.57,R\n0,0,0.4,0,P\n",
-            lambda: dh.read_dh(path.read_bytes(), "file"),
+            lambda: read_dh(path.read_bytes(), "file"),
             300,
         ),
         (kinematics, lambda: ur_yaml.read_ur_yaml(path.read_bytes(), "file"), 100),

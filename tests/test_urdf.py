@@ -13,8 +13,8 @@ from support import (
 )
 
 import symcal
-from symcal.io.expressions import calculate
-from symcal.runtime.terms import gravity_loads
+from symcal.io.models.urdf.expressions import calculate
+from symcal.runtime.kinematics.interface import evaluator_of
 
 ARM = (EXAMPLES / "arm.urdf").read_text()
 
@@ -102,7 +102,7 @@ def test_gravity_loads_match_pinocchio(arm):
     pin = pytest.importorskip("pinocchio")
     model, q = pin.buildModelFromUrdf(str(EXAMPLES / "arm.urdf")), arm.sample(5)
     holding = [pin.computeGeneralizedGravity(model, model.createData(), row).copy() for row in q]
-    links, payload = gravity_loads(arm, q)
+    links, payload = evaluator_of(arm).gravity_loads(q)
     np.testing.assert_allclose(-links.T, holding, atol=1e-12)
     np.testing.assert_allclose(
         payload.T, -9.81 * arm.joint_jacobian("position", q)[:, 2], atol=1e-12

@@ -12,11 +12,13 @@ import symcal
 from symcal import jobs
 from symcal.errors import InputError, listing
 from symcal.files import write_files
-from symcal.io.tables import TableSpec, read_poses, table_text
-from symcal.runtime.arrays import Floats
-from symcal.runtime.readings import require_joints
+from symcal.io.tables.read import TableSpec, read_poses
+from symcal.io.tables.write import table_text
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.formatting import amount
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.readings.checks import checked_poses
 from symcal.runtime.robot import Robot
-from symcal.runtime.wording import amount
 
 
 def demo(**options: Any) -> object:
@@ -45,7 +47,7 @@ def analyze(accuracy: float | None = None, **options: Any) -> object:
     options.pop("prefer", None)
     # A simulation finds poses for every kind: for a contact, poses that touch.
     spread = robot.simulate(kind, 400, free=options.get("free"), sigma=0, seed=0)
-    touched = spread.truth if robot._measurement(kind).contact else None
+    touched = spread.truth if evaluator_of(robot).measurement(kind).is_contact else None
     outlook = robot.outlook(kind, spread.readings.q, parameters=touched, **options)
     count = outlook.readings_for_accuracy(accuracy / 1000)
     if count is None:
@@ -80,7 +82,7 @@ def simulate(
     count = 100 if n is None else n
     made = robot.simulate(kind, _poses(robot, poses, units) if poses else count, **options)
     q, values = made.readings.q, made.readings.values
-    columns = [kind] if values is None else robot._measurement(kind).columns
+    columns = [kind] if values is None else evaluator_of(robot).measurement(kind).columns
     rows = np.hstack([q, np.zeros((len(q), 1)) if values is None else values])
     jobs.write_beside(out, [poses], [*robot.joint_names, *columns], rows)
     if truth:
@@ -109,8 +111,7 @@ def _robot(options: dict[str, Any]) -> tuple[Robot, str, dict[str, Any]]:
     units = {key: options.pop(key, None) for key in ("length_unit", "angle_unit")}
     robot = symcal.load(
         options.pop("model"),
-        tip=options.pop("tip", None),
-        convention=options.pop("convention", None),
+        **{key: options.pop(key, None) for key in ("tip", "base", "instrument_link", "convention")},
         **units,
     )
     if "kind" not in options and len(robot.kinds) > 1:
@@ -119,9 +120,10 @@ def _robot(options: dict[str, Any]) -> tuple[Robot, str, dict[str, Any]]:
 
 
 def _poses(robot: Robot, path: str, units: dict[str, Any]) -> Floats:
-    readings = read_poses(robot, TableSpec(path, **units))
-    require_joints(readings)
-    return np.asarray(readings.q)
+    evaluator = evaluator_of(robot)
+    poses = checked_poses(evaluator, read_poses(evaluator, TableSpec(path, **units)))
+    poses.require_joints()
+    return poses.q
 
 
 def _with_errors(robot: Robot, errors: list[str]) -> Floats:
@@ -132,5 +134,5 @@ def _with_errors(robot: Robot, errors: list[str]) -> Floats:
             size = float(number)
         except ValueError:
             raise InputError(f"--error takes NAME=VALUE in SI, not {error!r}") from None
-        values[robot._indices([name])] += size
+        values[evaluator_of(robot).indices([name])] += size
     return values

@@ -46,7 +46,11 @@ _FLAGS = {
     "-o:table": _flag(metavar="OUT.csv", required=True),
     "-o:folder": _flag("the folder for the results", "DIR", required=True),
     # Reading a model or a table
-    "--tip": _flag("the URDF link that carries the tool", "LINK"),
+    "--tip": _flag("the URDF link that carries the tool, or what the instrument sees", "LINK"),
+    "--base": _flag("the URDF link where the chain starts (default: the root)", "LINK"),
+    "--instrument-link": _flag(
+        "the URDF link that carries the instrument; --tip then defaults to the base", "LINK"
+    ),
     "--convention": _flag("of a DH table (default: dh)", choices=["dh", "mdh"]),
     "--length-unit": _flag("of columns that state none (default: m)", "UNIT"),
     "--angle-unit": _flag("of columns that state none (default: rad)", "UNIT"),
@@ -104,7 +108,7 @@ _FLAGS = {
     "--value": _flag("print the measurement instead of its Jacobian", action="store_true"),
     "--general": _flag("keep the parameters whose nominal value is zero", action="store_true"),
 }
-_MODEL = "model --tip --convention --length-unit --angle-unit"
+_MODEL = "model --tip --base --instrument-link --convention --length-unit --angle-unit"
 _TABLE = "--columns --sheet --length-unit --angle-unit"
 _EXPERIMENT = f"{_MODEL} --kind -o:table --free --sigma --encoder-sigma --seed"
 _COMMANDS = {

@@ -7,10 +7,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from symcal.compiler import cache, package
 from symcal.errors import JobError, warn
-from symcal.runtime.description import Description
-from symcal.runtime.kinematics import Kernels
+from symcal.runtime.description.schema import Description
+from symcal.runtime.kinematics.evaluator import Kernels
+from symcal.store import cache, memory, package
 
 
 class Native:
@@ -18,6 +18,8 @@ class Native:
         self.backend: str = module.select(package.lane_limit(), package.count_threads)
         self.evaluate = module.evaluate
         self.linearize = getattr(module, "linearize", None)  # an older package has none
+        if share := getattr(module, "share_memory", None):  # nor this: it keeps its own
+            share(memory.recent, memory.KEPT_ARRAYS, memory.SMALL, memory.Lease)
         self._origin = description, folder
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -33,7 +35,7 @@ def find_kernels(description: Description, folder: Path | None = None) -> Kernel
     folder = cache.find(key)
     module = package.open_extension(folder, fingerprint)
     if module is None:
-        from symcal.compiler.build import missing_tool
+        from symcal.compiler.c.build import missing_tool
         from symcal.compiler.interpreter import Interpreter
 
         if reason := missing_tool():
@@ -51,8 +53,8 @@ def _warn_once(reason: str) -> None:
 def _build(description: Description, key: str) -> ModuleType:
     import logging
 
-    from symcal.compiler.build import build_extension
-    from symcal.compiler.emit import emit_package
+    from symcal.compiler.c.build import build_extension
+    from symcal.compiler.c.emit import emit_package
 
     def make(draft: Path) -> None:
         logging.getLogger("symcal").info("compiling the kernels of %s", description.name)

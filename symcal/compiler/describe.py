@@ -17,8 +17,8 @@ from symcal.compiler.optimise import unlink
 from symcal.errors import InputError, listing
 from symcal.model.frames import Named
 from symcal.model.model import Declared, Model
-from symcal.runtime.description import Description, Measurement, Region, Start
-from symcal.runtime.sampling import spread
+from symcal.runtime.description.schema import Description, InitializerSpec, Measurement, Region
+from symcal.runtime.kinematics.sampling import low_discrepancy
 
 
 def describe(model: Model) -> Description:
@@ -76,7 +76,7 @@ def describe(model: Model) -> Description:
         nodes,
         regions,
         places(loads),
-        model.chain,
+        model.tree,
         model.dh,
         {name: place[node] for name, node in _labels(model, main).items() if node in place},
     )
@@ -99,9 +99,18 @@ def _measurement(model: Model, name: str, declared: Declared, values: list[Node]
         for part, members in declared.parts.items()
         if all(x in unknown for x in members)
     }
-    start = Start(declared.start, parts) if declared.start and parts else None
-    columns, units, noise = tuple(declared.columns), declared.units, declared.noise
-    return Measurement(name, columns, units, noise, (), (), tuple(used), start, declared.contact)
+    return Measurement(
+        name,
+        declared.type,
+        *declared.frames,
+        tuple(declared.columns),
+        declared.units,
+        declared.noise,
+        values=(),
+        rows=(),
+        parameters=tuple(used),
+        initializer=InitializerSpec(declared.start, parts) if declared.start and parts else None,
+    )
 
 
 def _labels(model: Model, lowering: Lowering) -> dict[str, Node]:
@@ -115,7 +124,7 @@ def _labels(model: Model, lowering: Lowering) -> dict[str, Node]:
 
 def _require_finite(model: Model, values: list[Node], columns: list[str]) -> None:
     limits = np.array([(joint.lower, joint.upper) for joint in model.joints.values()])
-    q = spread(4096, limits[:, 0], limits[:, 1])
+    q = low_discrepancy(4096, limits[:, 0], limits[:, 1])
     nominal = np.array([parameter.nominal for parameter in model.parameters.values()])
     values = unlink(values)
     order = live(values)

@@ -15,7 +15,7 @@ import numpy as np
 
 from symcal.compiler.operations import OPERATIONS
 from symcal.errors import InputError
-from symcal.runtime.plain import damaged
+from symcal.runtime.base.serialization import damaged
 
 MAX_NODES = 2_000_000
 _COMMUTATIVE = ("add", "mul", "equal")

@@ -10,9 +10,9 @@ import numpy as np
 from symcal.compiler.graph import Node, live
 from symcal.compiler.kernels import Kernel, Program
 from symcal.compiler.operations import OPERATIONS
-from symcal.runtime.arrays import Floats, Ints
-from symcal.runtime.description import Description
-from symcal.runtime.kinematics import Outputs
+from symcal.runtime.base.arrays import Floats, Ints
+from symcal.runtime.description.schema import Description
+from symcal.runtime.kinematics.evaluator import Outputs
 
 _BLOCK = 2048  # poses at a time: every intermediate value of a block is held at once
 

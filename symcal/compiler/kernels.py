@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from symcal.compiler.differentiate import differentiate
 from symcal.compiler.graph import Node, live, read_nodes
 from symcal.compiler.optimise import count_operations, unlink
-from symcal.runtime.description import Description
-from symcal.runtime.plain import damaged
+from symcal.runtime.base.serialization import damaged
+from symcal.runtime.description.schema import Description
 
 
 @dataclass(frozen=True)

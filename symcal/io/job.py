@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import json
 import os
 import tomllib
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,13 @@ from typing import Any
 from symcal import robots
 from symcal.errors import InputError, unknown, warn
 from symcal.files import MEGABYTE, StrPath, read_bytes
-from symcal.io.tables import TableSpec
-from symcal.io.text import decode
-from symcal.runtime.plain import require_format
+from symcal.io.encoding import decode
+from symcal.io.tables.read import TableSpec
+from symcal.runtime.base.formats import Format
+from symcal.runtime.base.serialization import Mismatch, decode_plain
 
-FORMAT = 1
+JOB_FORMAT = Format()  # a new key needs no new format, as an unknown key is refused
+_LONGEST_TEXT = 4096  # that of a path
 _TABLE_KEYS = [field.name for field in dataclasses.fields(TableSpec) if field.name != "path"]
 _SPELLINGS = {"table": "tables", "file": "path"}
 
@@ -32,6 +35,8 @@ class Job:
     model: str
     tables: tuple[TableSpec, ...]
     tip: str | None = None
+    base: str | None = None
+    instrument_link: str | None = None
     convention: str | None = None
     length_unit: str | None = None
     angle_unit: str | None = None
@@ -46,7 +51,7 @@ class Job:
     @property
     def inputs(self) -> list[str]:
         tables = [path for table in self.tables for path in (table.joints, table.path) if path]
-        return [self.model] * (self.model not in robots.NAMES) + tables
+        return tables if self.model in robots.NAMES else [self.model, *tables]
 
 
 def make_job(settings: Mapping[str, Any], where: str) -> Job:
@@ -77,7 +82,7 @@ def read_job(path: StrPath, overrides: Mapping[str, Any]) -> Job:
             f"{path}: not valid TOML: {reason}. "
             "Quote text, and write paths with / or in 'single quotes'"
         ) from None
-    require_format(settings.pop("format", FORMAT), FORMAT, path)
+    settings = JOB_FORMAT.upgraded({"format": JOB_FORMAT.version} | settings, path)
     hashes = settings.pop("sha256", {})
     given = {key: value for key, value in overrides.items() if value is not None}
     job = make_job(settings, str(path))
@@ -115,7 +120,7 @@ def job_text(job: Job, folder: Path) -> str:
     def lines(settings: Mapping[str, Any]) -> list[str]:
         return [f"{key} = {_toml(value)}" for key, value in settings.items() if key != "tables"]
 
-    text = [f"format = {FORMAT}", *lines(_settings(moved))]
+    text = [f"format = {JOB_FORMAT.version}", *lines(_settings(moved))]
     for table in moved.tables:
         text += ["", "[[tables]]", *lines(_settings(table))]
     hashes = {_toml(name): _hash(path) for name, path in zip(moved.inputs, job.inputs, strict=True)}
@@ -166,43 +171,39 @@ def _spelt(settings: Mapping[str, Any], known: Sequence[str], where: str) -> dic
 
 
 def _build(kind: Any, settings: dict[str, Any], where: str) -> Any:
-    hints = typing.get_type_hints(kind)
-    for field in dataclasses.fields(kind):
-        if field.default is dataclasses.MISSING and field.name not in settings:
-            raise InputError(f'{where}: lacks the key {field.name}; add {field.name} = "..."')
-    values = {}
-    for key, value in settings.items():
-        try:
-            values[key] = _coerce(hints[key], value)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError(
-                f"{where}: {key} = {str(value)[:60]} should be {_describe(hints[key])}"
-            ) from None
-    return kind(**values)
+    try:
+        return decode_plain(kind, settings, _as_typed)
+    except Mismatch as error:
+        if key := error.missing:
+            raise InputError(f'{where}: lacks the key {key}; add {key} = "..."') from None
+        key = str(error.place[0])
+        expected = _describe(typing.get_type_hints(kind)[key])
+        raise InputError(
+            f"{where}: {key} = {str(settings[key])[:60]} should be {expected}"
+        ) from None
 
 
-def _coerce(hint: Any, value: Any) -> Any:
+def _as_typed(hint: Any, value: Any) -> Any:
     """As lenient as the command line: one value for a list, and commas between its entries."""
-    parts = typing.get_args(hint)
-    if type(None) in parts:
-        return _coerce(parts[0], value)
     if isinstance(value, bool | Mapping):
-        raise TypeError
+        return value
     if hint is float:
-        return float(value)
-    if hint is str:
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            return float(value)
+    if hint is str and isinstance(value, int | str | os.PathLike):
         text = str(value) if isinstance(value, int) else os.fspath(value)
-        if "\0" in text or len(text) > 4096:
-            raise ValueError
-        return text
-    if isinstance(value, str):
-        value = [entry.strip() for entry in value.split(",")]
-    entries = list(value) if isinstance(value, typing.Iterable) else [value]
-    if parts[-1] is not Ellipsis:
-        return tuple(_coerce(part, entry) for part, entry in zip(parts, entries, strict=True))
-    if typing.get_args(parts[0]) and entries and not isinstance(entries[0], list | tuple):
-        entries = [entries]
-    return tuple(_coerce(parts[0], entry) for entry in entries)
+        return None if "\0" in text or len(text) > _LONGEST_TEXT else text
+    if typing.get_origin(hint) is tuple:
+        if isinstance(value, str):
+            value = [entry.strip() for entry in value.split(",")]
+        entries = list(value) if isinstance(value, Iterable) else [value]
+        nested = typing.get_origin(typing.get_args(hint)[0]) is tuple
+        return (
+            [entries]
+            if nested and entries and not isinstance(entries[0], list | tuple)
+            else entries
+        )
+    return value
 
 
 def _describe(hint: Any) -> str:

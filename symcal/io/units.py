@@ -28,7 +28,7 @@ _SPELLINGS = {
     "K": {1.0: "k c °c degc celsius kelvin", 5 / 9: "f °f degf"},
 }
 # What passes for each SI unit most often, and the flag that mends it.
-SLIPS = {"m": ("millimetres", "--length-unit mm"), "rad": ("degrees", "--angle-unit deg")}
+MISTAKEN_UNITS = {"m": ("millimetres", "--length-unit mm"), "rad": ("degrees", "--angle-unit deg")}
 _FACTORS = {
     spelling: (si, factor)
     for si, factors in _SPELLINGS.items()

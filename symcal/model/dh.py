@@ -14,7 +14,7 @@ from symcal.errors import InputError, unknown
 from symcal.model.frames import Frame, exact, rot_x, rot_y, rot_z, skew, translate
 from symcal.model.instruments import add_instruments
 from symcal.model.model import Model
-from symcal.runtime.dh import NEARLY_PARALLEL, Convention, DHTable, Link
+from symcal.runtime.description.dh import NEARLY_PARALLEL, Convention, DHTable, Link
 
 _STEPS = {
     "theta": rot_z,

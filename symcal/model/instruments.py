@@ -14,14 +14,18 @@ def add_instruments(model: Model, flange: Frame, seen: Frame | None = None) -> N
     `flange` is the last link in the base frame. `seen` is `model.instrument @ flange`, should
     the model have named its links on the way.
     """
-    seen = seen or model.instrument @ flange
+    add_geometric_instruments(model, flange, seen or model.instrument @ flange)
+    add_wrench(model, flange)
+
+
+def add_geometric_instruments(model: Model, flange: Frame, seen: Frame) -> None:
+    """All but the wrench. They need no base: `flange` may be seen from any link."""
     model.position(seen @ model.tool_point)
     model.pose(seen @ model.tool_frame)
     tip = model.let("tip", flange @ model.tool_point).position
     _add_distance(model, tip)
     _add_point(model, tip)
     _add_plane(model, tip)
-    _add_wrench(model, flange)
 
 
 # The nominal places below are arbitrary but off every axis. Plans use them; fits do not.
@@ -53,7 +57,7 @@ def _add_plane(model: Model, tip: ImmutableMatrix) -> None:
     model.measure("plane", gap, start="plane", parts=parts, contact=True)
 
 
-def _add_wrench(model: Model, flange: Frame) -> None:
+def add_wrench(model: Model, flange: Frame) -> None:
     """A wrist sensor, mounted any way, biased, under an unknown load, on a base that may tilt."""
     turn = model.unknowns("sensor.r", "rad", "tool")
     mass = model.parameter("payload.mass", 1, 10, "kg", "tool")

@@ -14,10 +14,11 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from symcal.errors import InputError, unknown
 from symcal.model import frames
 from symcal.model.frames import Frame, Named, Scalar, Vector, scalar, vector
-from symcal.runtime.chain import Chain
-from symcal.runtime.description import Joint, Parameter, Role
-from symcal.runtime.dh import DHTable
-from symcal.runtime.wording import Printable, overview
+from symcal.runtime.base.formatting import Printable
+from symcal.runtime.description.dh import DHTable
+from symcal.runtime.description.overview import overview
+from symcal.runtime.description.schema import Joint, Parameter, Role
+from symcal.runtime.description.tree import KinematicTree
 
 GRAVITY = 9.81
 _PRIOR = {"m": 1e-3, "rad": 2e-3}
@@ -28,7 +29,7 @@ Definition = TypeVar("Definition")
 
 @dataclass(frozen=True)
 class Declared:
-    """A measurement as the model states it. See `runtime.description.Measurement`."""
+    """A measurement as the model states it. See `runtime.description.schema.Measurement`."""
 
     columns: dict[str, Expr]
     units: tuple[str, ...]
@@ -37,6 +38,8 @@ class Declared:
     start: str | None = None
     parts: dict[str, Sequence[Symbol]] = field(default_factory=dict)
     contact: bool = False
+    type: str = "vector"
+    frames: tuple[str, str] = ("base", "tool")  # the sensor's, and the target's
 
 
 class Model(Printable):
@@ -58,9 +61,14 @@ class Model(Printable):
         self.definitions: dict[Symbol, Expr | Named] = {}
         self.measurements: dict[str, Declared] = {}
         self.energies: tuple[Expr, ...] = ()  # potential: of the links, and per kg at the tip
-        self.chain: Chain | None = None
+        self.tree: KinematicTree | None = None
         self.dh: DHTable | None = None
         self.regions: dict[str, tuple[dict[Symbol, tuple[float, float]], list[Expr]]] = {}
+
+    @property
+    def chain(self) -> KinematicTree | None:
+        """The released name of `tree`."""
+        return self.tree
 
     def __str__(self) -> str:
         kinds = {name: tuple(declared.columns) for name, declared in self.measurements.items()}
@@ -171,6 +179,7 @@ class Model(Printable):
         sigmas = tuple(self._number(name, "noise", each) for each in given)
         if len(units) != rows or len(sigmas) != rows or min(sigmas) <= 0:
             raise self._error(f"{name!r} needs one unit and one positive noise, or {rows} of each")
+        details.setdefault("type", _usual_type(list(columns), details))
         expressions = {str(column): scalar(value) for column, value in columns.items()}
         self.measurements[str(name)] = Declared(expressions, units, sigmas, **details)
 
@@ -219,17 +228,20 @@ class Model(Printable):
         limits = {x: self._interval(str(x), *interval) for x, interval in box.items()}
         self.regions[str(name)] = limits, [scalar(value) for value in joints]
 
-    def weigh(self, tip: Frame, *bodies: tuple[Frame, Scalar, Vector]) -> None:
+    def weigh(self, tip: Frame | Sequence[Frame], *bodies: tuple[Frame, Scalar, Vector]) -> None:
         """State what loads the joints, so that their compliance can be identified.
 
-        A payload hangs at `tip`. Each body is its frame, its mass, and its centre in that frame.
-        Gravity points along -z.
+        A payload hangs at `tip`, or at each of several on different branches. Each body is its
+        frame, its mass, and its centre in that frame. Gravity points along -z.
         """
         moments = [
             mass * (Frame(self._name_frame(frame)) @ tuple(centre))[2]
             for frame, mass, centre in bodies
         ]
-        self.energies = GRAVITY * sympy.Add(*moments), GRAVITY * self._name_frame(tip).offset[2]
+        heights = [
+            self._name_frame(x).offset[2] for x in (tip if isinstance(tip, Sequence) else [tip])
+        ]
+        self.energies = GRAVITY * sympy.Add(*moments), GRAVITY * sympy.Add(*heights)
 
     def _frame_parts(self) -> dict[str, Sequence[Symbol]]:
         prefixes = {
@@ -284,6 +296,14 @@ class Model(Printable):
 
     def _error(self, message: str) -> InputError:
         return InputError(f"model {self.name!r}: {message}")
+
+
+def _usual_type(columns: list[str], details: Mapping[str, Any]) -> str:
+    if details.get("contact"):
+        return "contact"
+    if details.get("turning"):
+        return "pose"
+    return "position" if columns[:3] == ["x", "y", "z"] else "vector"
 
 
 def _suffixes(rows: int, columns: int) -> list[str]:

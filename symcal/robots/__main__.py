@@ -5,8 +5,8 @@ from __future__ import annotations
 import importlib
 from pathlib import Path
 
+from symcal.compiler.c.emit import emit_package
 from symcal.compiler.describe import describe
-from symcal.compiler.emit import emit_package
 from symcal.files import resource, write_files
 from symcal.robots import NAMES
 

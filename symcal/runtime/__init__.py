@@ -1,1 +1,5 @@
-"""Turns kernels into a calibrator. Needs NumPy and SciPy alone."""
+"""Turns kernels into a calibrator. It needs NumPy alone."""
+
+from symcal.runtime import legacy
+
+legacy.install_modules()

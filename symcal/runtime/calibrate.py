@@ -4,39 +4,34 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from symcal.errors import InputError, JobError, unknown, warn
-from symcal.runtime import noise
-from symcal.runtime.arrays import Floats
-from symcal.runtime.blind_spots import Expected, forecast
-from symcal.runtime.calibration import Calibration, Errors, Estimate, Statistics, TableFit
-from symcal.runtime.diagnosis import diagnose, mistakes, require_si
-from symcal.runtime.estimators import ERRORS, METHODS, Estimator, require_enough
-from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.observability import candidates
-from symcal.runtime.problem import Problem
-from symcal.runtime.readings import Readings, checked, name_rows, report_dropouts
-from symcal.runtime.sampling import TARGET_POSES, spread
-from symcal.runtime.selection import without_terms
-from symcal.runtime.solver import Fit, normal_equations, total
-from symcal.runtime.validation import HeldOut, hold_out
-from symcal.runtime.weighting import OUTLIER_TRUST
-from symcal.runtime.wording import quantity
+from symcal.runtime import legacy
+from symcal.runtime.calibration.record import Gain
+from symcal.runtime.calibration.result import Calibration, FitDetails
+from symcal.runtime.estimation.cross_validation import HeldOut, hold_out
+from symcal.runtime.estimation.diagnostics import diagnose, mistakes
+from symcal.runtime.estimation.error_terms.selection import TermSearch, no_terms, select_terms
+from symcal.runtime.estimation.estimator import Estimator, Solver, least_squares, require_enough
+from symcal.runtime.estimation.results import expected_error, held_out_errors, recorded, table_fit
+from symcal.runtime.estimation.unit_check import require_si
+from symcal.runtime.kalman.batch import filter_tables
+from symcal.runtime.kinematics.interface import Kinematics, evaluator_of
+from symcal.runtime.observability.rank import free_columns
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.solver import solve
+from symcal.runtime.problem.state import Fit, State
+from symcal.runtime.readings.stated_noise import encoder_sigma_of
+from symcal.runtime.readings.table import Readings
 
 log = logging.getLogger("symcal")
-_REHEARSAL = 20_000  # rows a table: enough to validate on, and to bring a larger fit near its end
-
-
-@dataclass(frozen=True, eq=False)
-class Work:
-    """What lies behind a fresh calibration, for its report and its exports."""
-
-    problem: Problem
-    fit: Fit
-    held_out: list[tuple[Floats, Floats]]  # the errors behind each of `Calibration.held_out`
+METHODS = ("map", "gauss-newton", "kalman")
+ERRORS = ("auto", "geometric", "offsets")
+_SUBSAMPLE = 20_000  # rows a table: enough to validate on, and to bring a larger fit near its end
 
 
 def calibrate(
@@ -76,121 +71,69 @@ def calibrate(
             raise InputError(unknown(what, choice, known))
     if not readings:
         raise InputError("give at least one table of readings")
-    tables = [checked(robot, each) for each in readings]
-    dropouts = [report_dropouts(each, robot._measurement(each.kind).columns) for each in tables]
-    encoders = noise.encoder_sigma_of(robot, encoder_sigma, encoder_resolution)
-    problem = Problem.of(robot, tables, spacing, encoders)
-    named = None if free is None else candidates(robot, tables[0].kind, free)
-    estimator = Estimator(method, errors, named, payload)
+    if payload is not None and not 0 <= payload < np.inf:
+        raise InputError(f"the payload is a mass in kg, not {payload}")
+    evaluator = evaluator_of(robot)
+    encoders = encoder_sigma_of(evaluator, encoder_sigma, encoder_resolution)
+    problem, tables = Problem.of(evaluator, readings, spacing, encoders)
+    named = None if free is None else free_columns(evaluator, readings[0].kind, free)
+    solvers: dict[str, Solver] = {
+        "map": solve,
+        "gauss-newton": partial(least_squares, may_drop=free is None),
+        "kalman": filter_tables,
+    }
+    estimator = Estimator(solvers[method], errors == "offsets", named)
+    searches = errors == "auto" and method == "map" and free is None
+    search = partial(select_terms, payload=payload) if searches else None
 
-    rehearsal = problem.thinned(_REHEARSAL)
-    require_si(rehearsal)
-    placed = start = estimator.start(rehearsal)
-    require_enough(rehearsal, start)
-    held_out = hold_out(rehearsal, estimator) if validate or estimator.selects_terms else None
-    searched = estimator.selects_terms
-    estimator = held_out.estimator if held_out else estimator.without_terms()
-    log.info("fitting all %d rows", sum(map(len, tables)))
+    subsample = problem.subsample(_SUBSAMPLE)
+    require_si(subsample)
+    start = estimator.start(subsample)
+    require_enough(subsample, start)
+    held_out = hold_out(subsample, estimator, search) if validate or search else None
+    log.info("fitting all %d rows", sum(table.rows for table in tables))
     try:
-        # Choosing terms is the slow part, and with many rows the last fifth would not change it.
-        if held_out and held_out.folds == 1 and np.isin(start.free, held_out.last_fit.free).all():
-            start = held_out.last_fit
-        elif rehearsal is not problem:
-            start = estimator.fit(rehearsal, start)
-        fit = estimator.fit(problem, start)
+        fit, gains = _fit_all_rows(problem, subsample, estimator, search, start, held_out)
     except JobError as error:
-        causes = "".join(f"; {cause}" for cause in mistakes(rehearsal, placed))
+        causes = "".join(f"; {cause}" for cause in mistakes(subsample, start))
         raise JobError(f"{error}{causes}") from None
-    if searched and not fit.gains:
-        fit = without_terms(problem, fit)
-    notes, poor = diagnose(rehearsal, placed, fit) if validate else ([], False)
+    notes, poor = diagnose(subsample, start, fit) if validate else ([], False)
     for note in notes if poor else []:
         warn(f"poor fit: {note}")
 
-    summaries = list(_table_fits(problem, fit, tables, dropouts))
-    figures = list(_held_out_errors(rehearsal, held_out, summaries)) if held_out else []
+    fits = list(map(table_fit, tables, fit.weightings))
+    figures = list(held_out_errors(subsample, held_out, fits)) if held_out else []
+    channels = (channel for table in tables for channel in table.channels)
     return replace(
-        summarised(problem, fit, method, summaries),
+        recorded(robot, method, problem, fit, fit.covariance, channels, fits),
         held_out=tuple(errors for errors, _ in figures),
-        expected=_expected(problem, fit, method) if validate else None,
+        expected=expected_error(problem, fit, prior=method != "gauss-newton") if validate else None,
+        gains=gains,
         notes=tuple(notes),
         poor=poor,
-        _work=Work(problem, fit, [samples for _, samples in figures]),
+        _details=FitDetails(problem, fit, [samples for _, samples in figures]),
     )
 
 
-def summarised(problem: Problem, fit: Fit, method: str, tables: Sequence[TableFit]) -> Calibration:
-    covariance = np.zeros((len(fit.values),) * 2)
-    covariance[np.ix_(fit.free, fit.free)] = fit.covariance
-    sigmas, free = np.sqrt(np.abs(np.diag(covariance))).tolist(), set(fit.free.tolist())
-    parameters = {
-        x.name: Estimate(
-            value, x.nominal, sigmas[i] if i in free else x.sigma, x.unit, x.sigma, i in free
-        )
-        for i, (x, value) in enumerate(zip(fit.parameters, fit.values.tolist(), strict=True))
-    }
-    own = slice(len(problem.parameters))
-    views = tuple(view for series in problem.series for view in series.views)
-    return Calibration(
-        problem.robot,
-        method,
-        parameters,
-        covariance[own, own].copy(),
-        views,
-        tuple(tables),
-        problem.joint_range,
-        fit.terms,
-        gains=fit.gains,
-    )
+def _fit_all_rows(
+    problem: Problem,
+    subsample: Problem,
+    estimator: Estimator,
+    search: TermSearch | None,
+    start: State,
+    held_out: HeldOut | None,
+) -> tuple[Fit, tuple[Gain, ...]]:
+    selection = held_out.selection if held_out else None
+    # Choosing terms is the slow part, and with many rows the last fifth would not change it.
+    if held_out and held_out.folds == 1 and np.isin(start.free, held_out.last_fit.free).all():
+        start = held_out.last_fit
+    elif selection and search:
+        selection = search(subsample, estimator.fit(subsample, start))
+        start = selection.start
+    elif subsample is not problem:
+        start = estimator.fit(subsample, start)
+    fit = estimator.fit(problem, start)
+    return fit, (selection or no_terms(problem, fit)).gains if search else ()
 
 
-def _table_fits(
-    problem: Problem, fit: Fit, tables: Sequence[Readings], dropouts: Sequence[int]
-) -> Iterable[TableFit]:
-    for table, lost, series, weighting in zip(
-        tables, dropouts, problem.series, fit.weightings, strict=True
-    ):
-        wild = weighting.trust < OUTLIER_TRUST
-        lines = tuple(np.unique(series.readings.lines[wild]).tolist())
-        if lines:
-            warn(f"{len(lines)} outlier(s) down-weighted: {name_rows(series.readings, wild)}")
-        sigma = tuple(np.where(np.isinf(weighting.sigma), 0, weighting.sigma).tolist())
-        yield TableFit(table.source, table.kind, len(table), lost, lines, sigma)
-
-
-def _held_out_errors(
-    problem: Problem, held_out: HeldOut, tables: Sequence[TableFit]
-) -> Iterable[tuple[Errors, tuple[Floats, Floats]]]:
-    for i, series in enumerate(problem.series):
-        rows, *residuals = held_out.tables[i]
-        sound = ~np.isin(series.readings.lines[rows], tables[i].outliers)
-        sound &= np.isfinite(residuals[1]).all(axis=1)
-        groups = noise.unit_groups(series.measurement)
-        for group in groups:
-            read = sound & ~series.missing[rows, group].all(axis=1)
-            before, after = (np.linalg.norm(each[read, group], axis=1) for each in residuals)
-            if read.any():
-                unit = series.measurement.units[group.start]
-                name = quantity(series.measurement.name, unit, len(groups))
-                statistics = Statistics.of(before), Statistics.of(after)
-                yield Errors(i, name, unit, len(after), *statistics), (before, after)
-
-
-def _expected(problem: Problem, fit: Fit, method: str) -> Expected | None:
-    information = np.zeros((len(fit.values),) * 2)
-    geometry = np.flatnonzero(~problem.is_setup)
-    columns = np.union1d(geometry, fit.free).astype(np.intp)
-    known = fit.information
-    if len(known) != len(columns) + 1:
-        residuals = problem.all_residuals(fit.values, fit.terms)
-        grams = normal_equations(problem, replace(fit, free=columns), residuals)
-        known = total(grams)
-    information[np.ix_(columns, columns)] = known[:-1, :-1]
-    scale = np.array([parameter.sigma for parameter in fit.parameters])
-    information *= np.outer(scale, scale)
-
-    target, where = None, None
-    if not problem.robot._description.regions:
-        lower, _, upper = problem.joint_range
-        target, where = spread(TARGET_POSES, lower, upper), "over the measured joint ranges"
-    return forecast(problem, fit, information, target, where, prior=method != "gauss-newton")
+__getattr__ = legacy.names_of(__name__)

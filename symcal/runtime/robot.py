@@ -5,13 +5,18 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from symcal.runtime.kinematics import Kinematics
-from symcal.runtime.wording import Printable, overview
+from symcal.runtime.base.formatting import Printable
+from symcal.runtime.description.overview import overview
+from symcal.runtime.kinematics.interface import Kinematics
 
 if TYPE_CHECKING:
     from symcal.runtime import calibrate as calibrating
-    from symcal.runtime import kalman, planning, pruning, sampling, simulation
-    from symcal.runtime import outlook as outlooks
+    from symcal.runtime import simulation
+    from symcal.runtime.kalman import filter as filtering
+    from symcal.runtime.kinematics import sampling
+    from symcal.runtime.observability import identifiable
+    from symcal.runtime.planning import covariance_forecast
+    from symcal.runtime.planning import plan as planning
 
 
 class _Job:
@@ -41,22 +46,22 @@ class Robot(Kinematics, Printable):
 
     if TYPE_CHECKING:
         calibrate = calibrating.calibrate
-        prune = pruning.prune
+        prune = identifiable.prune
         plan = planning.plan
-        outlook = outlooks.outlook
-        filter = kalman.start_filter
-        resume_filter = kalman.resume_filter
+        outlook = covariance_forecast.outlook
+        filter = filtering.start_filter
+        resume_filter = filtering.resume_filter
         sample = sampling.sample
         simulate = simulation.simulate
         monte_carlo = simulation.monte_carlo
     else:
         calibrate = _Job("calibrate", "calibrate")
-        prune = _Job("pruning", "prune")
-        plan = _Job("planning", "plan")
-        outlook = _Job("outlook", "outlook")
-        filter = _Job("kalman", "start_filter")
-        resume_filter = _Job("kalman", "resume_filter")
-        sample = _Job("sampling", "sample")
+        prune = _Job("observability.identifiable", "prune")
+        plan = _Job("planning.plan", "plan")
+        outlook = _Job("planning.covariance_forecast", "outlook")
+        filter = _Job("kalman.filter", "start_filter")
+        resume_filter = _Job("kalman.filter", "resume_filter")
+        sample = _Job("kinematics.sampling", "sample")
         simulate = _Job("simulation", "simulate")
         monte_carlo = _Job("simulation", "monte_carlo")
 
@@ -66,6 +71,7 @@ class Robot(Kinematics, Printable):
         )
 
     def __str__(self) -> str:
-        kinds = {measurement.name: measurement.columns for measurement in self._measurements}
+        description = self._evaluator.description
+        kinds = {measurement.name: measurement.columns for measurement in description.measurements}
         title = f"{self.name} ({self.backend} kernels)"
-        return overview(title, kinds, self._joints, self._parameters)
+        return overview(title, kinds, description.joints, description.parameters)

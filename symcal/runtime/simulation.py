@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symcal.errors import InputError, JobError, SymcalWarning
-from symcal.runtime import noise, rotations
-from symcal.runtime.arrays import Floats
+from symcal.runtime.base.arrays import Floats
 from symcal.runtime.calibrate import calibrate
-from symcal.runtime.inverse_kinematics import touching, within_reach
-from symcal.runtime.kinematics import Kinematics, Parameters
-from symcal.runtime.observability import candidates
-from symcal.runtime.planning import yardstick
-from symcal.runtime.readings import Readings
-from symcal.runtime.sampling import Seed, sample, target_poses
+from symcal.runtime.kinematics.evaluator import Evaluator, Parameters
+from symcal.runtime.kinematics.interface import Kinematics, evaluator_of
+from symcal.runtime.kinematics.inverse import bring_within_reach, project_to_contact
+from symcal.runtime.kinematics.sampling import Seed, draw_poses, target_poses
+from symcal.runtime.observability.rank import free_columns
+from symcal.runtime.observability.task import accuracy_metric
+from symcal.runtime.readings.stated_noise import encoder_sigma_of, instrument_sigma
+from symcal.runtime.readings.table import Readings
 
 MAX_ROWS = 10_000_000
 
@@ -69,49 +70,54 @@ def simulate(
     repeats : int
         Readings of each pose, in consecutive rows.
     """
-    measurement, random = robot._measurement(kind), np.random.default_rng(seed)
-    deviation = noise.instrument_sigma(measurement, sigma, zero_allowed=True)
-    count = int(q) if isinstance(q, int | np.integer) else len(robot._poses(q))
+    evaluator = evaluator_of(robot)
+    measurement, random = evaluator.measurement(kind), np.random.default_rng(seed)
+    deviation = instrument_sigma(measurement, sigma, zero_allowed=True)
+    count = int(q) if isinstance(q, int | np.integer) else len(evaluator.as_poses(q))
     if repeats < 1 or not 0 < count * repeats <= MAX_ROWS:
         raise InputError(f"poses times repeats must be from 1 to {MAX_ROWS:,}")
-    vector = robot._vector(truth).copy()
+    vector = evaluator.as_vector(truth).copy()
     if truth is None:
-        drawn = np.setdiff1d(candidates(robot, kind, free), np.flatnonzero(robot._is_setup))
-        vector[drawn] += random.normal(0, robot.prior_sigma[drawn])
-        if measurement.contact:
-            vector = within_reach(robot, kind, sample(robot, 200, seed=None), vector)
+        drawn = np.setdiff1d(
+            free_columns(evaluator, kind, free), np.flatnonzero(evaluator.is_setup)
+        )
+        vector[drawn] += random.normal(0, evaluator.prior_sigma[drawn])
+        if measurement.is_contact:
+            vector = bring_within_reach(evaluator, kind, draw_poses(evaluator, 200), vector)
 
-    poses = np.repeat(_poses(robot, kind, q, vector, random), repeats, axis=0)
+    poses = np.repeat(_poses(evaluator, kind, q, vector, random), repeats, axis=0)
     errors = random.normal(size=(len(poses), len(deviation)))
     errors *= np.where(np.isinf(deviation), np.nan, deviation)
     values = None
-    if measurement.contact:  # nothing is read: the tool sits a little off, and the joints show it
+    if (
+        measurement.is_contact
+    ):  # nothing is read: the tool sits a little off, and the joints show it
         slopes = robot.joint_jacobian(kind, poses, vector)
         poses = poses + (np.linalg.pinv(slopes, rcond=1e-3) @ errors[..., None])[..., 0]
     else:
-        values = np.array(robot.predict(kind, poses, vector))
-        plain = len(deviation) - 3 * measurement.ends_in_quaternion
-        values[:, :plain] += errors[:, :plain]
-        if measurement.ends_in_quaternion:
-            turned = rotations.matrix_from_vector(np.nan_to_num(errors[:, plain:]))
-            turned = turned @ rotations.matrix_from_quaternion(values[:, plain:])
-            values[:, plain:] = rotations.quaternion_from_matrix(turned)
-    if (encoders := noise.encoder_sigma_of(robot, encoder_sigma)) is not None:
+        values = measurement.perturbed(robot.predict(kind, poses, vector), errors)
+    if (encoders := encoder_sigma_of(evaluator, encoder_sigma)) is not None:
         poses = poses + random.normal(size=poses.shape) * encoders
     stated = deviation if deviation.all() else None
     return Simulation(Readings(kind, poses, values, sigma=stated), vector)
 
 
 def _poses(
-    robot: Kinematics, kind: str, q: ArrayLike | int, vector: Floats, random: np.random.Generator
+    robot: Evaluator, kind: str, q: ArrayLike | int, vector: Floats, random: np.random.Generator
 ) -> Floats:
-    contact = robot._measurement(kind).contact
+    contact = robot.measurement(kind).is_contact
     if not isinstance(q, int | np.integer):
-        return touching(robot, kind, robot._poses(q), vector) if contact else robot._poses(q)
+        return (
+            project_to_contact(robot, kind, robot.as_poses(q), vector)
+            if contact
+            else robot.as_poses(q)
+        )
     found = np.empty((0, len(robot.joint_names)))
     for _ in range(50):
-        drawn = sample(robot, int(q), seed=random, accept=lambda x: robot.reachable(x, vector))
-        found = np.vstack([found, touching(robot, kind, drawn, vector) if contact else drawn])
+        drawn = draw_poses(robot, int(q), seed=random, accept=lambda x: robot.reachable(x, vector))
+        found = np.vstack(
+            [found, project_to_contact(robot, kind, drawn, vector) if contact else drawn]
+        )
         if len(found) >= q:
             return found[:q]
     raise JobError(f"{robot.name} cannot touch that {kind}; move it within reach")
@@ -136,10 +142,13 @@ def monte_carlo(
 
     Any `concurrent.futures` executor may share out the draws; the result does not depend on it.
     """
+    evaluator = evaluator_of(robot)
     if draws < 1:
         raise InputError(f"the number of draws must be at least 1, not {draws}")
-    aim = target_poses(robot, target)
-    names = None if free is None else [robot.parameter_names[i] for i in robot._indices(free)]
+    aim = target_poses(evaluator, target)
+    names = (
+        None if free is None else [evaluator.parameter_names[i] for i in evaluator.indices(free)]
+    )
     run = functools.partial(_trial, robot, kind, q, truth, names, sigma, encoder_sigma, method, aim)
     seeds = np.random.SeedSequence(seed).spawn(draws)
     with warnings.catch_warnings():
@@ -173,6 +182,10 @@ def _trial(
         validate=False,
     )
     sigmas = np.array([result.parameters[name].sigma for name in robot.parameter_names])
-    judge, rows = yardstick(robot)
-    gap = robot._run(judge, target, result.values)[0] - robot._run(judge, target, made.truth)[0]
+    evaluator = evaluator_of(robot)
+    judge, rows = accuracy_metric(evaluator)
+    gap = (
+        evaluator.evaluate(judge, target, result.values)[0]
+        - evaluator.evaluate(judge, target, made.truth)[0]
+    )
     return made.truth, result.values, sigmas, np.linalg.norm(gap[:, rows], axis=1)

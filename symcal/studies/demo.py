@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from symcal.loading import load
-from symcal.runtime.arrays import Floats
-from symcal.runtime.calibration import Calibration, Statistics
-from symcal.runtime.planning import POOL, Plan
-from symcal.runtime.pruning import Pruning
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.formatting import Printable, amount, figure, table
+from symcal.runtime.calibration.record import Statistics
+from symcal.runtime.calibration.result import Calibration
+from symcal.runtime.kinematics.sampling import TARGET_POSES
+from symcal.runtime.observability.identifiable import Pruning
+from symcal.runtime.planning.plan import POOL, Plan
 from symcal.runtime.robot import Robot
-from symcal.runtime.sampling import TARGET_POSES
-from symcal.runtime.wording import Printable, amount, figure, table
 
 # The simulated robot's errors in table 1 of Joubair et al., in mm and degrees. The rest are exact.
 _MILLIMETRES = {

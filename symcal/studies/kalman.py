@@ -14,13 +14,14 @@ import numpy as np
 
 from symcal.errors import SymcalWarning
 from symcal.loading import load
-from symcal.runtime.arrays import Floats, Mask
-from symcal.runtime.calibration import Calibration
-from symcal.runtime.kalman import Filter
-from symcal.runtime.outlook import NORMS, Outlook
-from symcal.runtime.readings import Readings
+from symcal.runtime.base.arrays import Floats, Mask
+from symcal.runtime.base.formatting import figure
+from symcal.runtime.calibration.result import Calibration
+from symcal.runtime.kalman.filter import Filter
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.planning.covariance_forecast import NORMS, Outlook
+from symcal.runtime.readings.table import Readings
 from symcal.runtime.robot import Robot
-from symcal.runtime.wording import figure
 from symcal.studies import page
 
 log = logging.getLogger("symcal")
@@ -47,8 +48,10 @@ def run(folder: Path, draws: int = 1000) -> str:
 def _with_prior(name: str, variance: float) -> Robot:
     """The thesis gives every parameter one prior variance."""
     robot = load(name)
-    parameters = tuple(replace(x, sigma=variance**0.5) for x in robot._parameters)
-    return Robot(replace(robot._description, parameters=parameters), robot._kernels)
+    parameters = tuple(replace(x, sigma=variance**0.5) for x in evaluator_of(robot).parameters)
+    return Robot(
+        replace(evaluator_of(robot).description, parameters=parameters), evaluator_of(robot).kernels
+    )
 
 
 def _needed(name: str, q: Any, prior: float, noise: float, eps: float) -> float:
@@ -138,7 +141,11 @@ def _convergence(runs: int) -> Any:
 
 
 def _simulated(robot: Robot, q: Floats, seed: int, **noise: Any) -> tuple[Readings, Floats]:
-    truth = robot.simulate("position", q[:1], seed=seed).truth + robot._vector(TOOL) - robot.nominal
+    truth = (
+        robot.simulate("position", q[:1], seed=seed).truth
+        + evaluator_of(robot).as_vector(TOOL)
+        - robot.nominal
+    )
     return robot.simulate("position", q, truth=truth, seed=seed + 10**6, **noise).readings, truth
 
 
@@ -181,7 +188,7 @@ def _coverage(draws: int) -> str:
             for reading in zip(readings.q, readings.values, strict=True):
                 live.update(*reading)
             inside.append([_covers(batch, truth), _covers(live, truth)])
-        shares = np.array(inside)[..., ~robot._is_setup].mean(axis=(0, 2))
+        shares = np.array(inside)[..., ~evaluator_of(robot).is_setup].mean(axis=(0, 2))
         rows.append([f"{1e3 * (encoder or 0):g} mrad", *(f"{share:.1%}" for share in shares)])
     return page.markdown(["encoder noise", "batch fit", "filter"], rows)
 

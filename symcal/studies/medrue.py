@@ -13,10 +13,11 @@ import numpy as np
 from scipy import stats
 
 from symcal.loading import load
-from symcal.runtime.arrays import Floats
-from symcal.runtime.planning import CRITERIA, POOL, Plan
-from symcal.runtime.sampling import TARGET_POSES
-from symcal.runtime.wording import figure, shown
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.formatting import figure, shown
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.kinematics.sampling import TARGET_POSES
+from symcal.runtime.planning.plan import CRITERIA, POOL, Plan
 from symcal.studies import page
 from symcal.studies.demo import ERRORS, actual
 
@@ -109,7 +110,8 @@ class _Study:
 
     def _read(self, where: str, values: Floats) -> Floats:
         wrench, position = (
-            self.robot._run(kind, self.poses[where], values)[0].T for kind in ("wrench", "position")
+            evaluator_of(self.robot).evaluate(kind, self.poses[where], values)[0].T
+            for kind in ("wrench", "position")
         )
         return np.vstack([wrench, 1000 * position])
 
@@ -139,7 +141,7 @@ def _parameters(study: _Study) -> str:
     rows = []
     for name, paper in zip(ERRORS, PAPER_MISSES, strict=True):
         i = robot.parameter_names.index(name)
-        unit, factor = shown(robot._parameters[i].unit)
+        unit, factor = shown(evaluator_of(robot).parameters[i].unit)
         noisy = (
             factor * np.sqrt(np.mean((study.values[noise, "O1"][:, i] - study.truth[i]) ** 2))
             for noise in NOISES

@@ -1,0 +1,1 @@
+"""Kernels as C: printing and building them."""

@@ -1,0 +1,94 @@
+"""The kernels as plain C99 for a controller, optionally with a calibration built in."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from symcal.compiler.c.emit import literal, print_scalar, summarise
+from symcal.compiler.c.rendering import render
+from symcal.compiler.graph import Node
+from symcal.compiler.kernels import Kernel, Program
+from symcal.compiler.optimise import unlink
+from symcal.runtime.calibration.model import CalibratedModel
+from symcal.runtime.calibration.result import Calibration, model_of
+from symcal.runtime.description.schema import Description
+from symcal.runtime.joint_errors.term import Value
+
+_TAKEN = ("joint_names", "parameter_names", "parameters", "true_joints")
+
+
+def emit_c(
+    description: Description, kernels: Sequence[Kernel], name: str, calibration: Calibration | None
+) -> dict[str, str]:
+    """`kernels` are those of the description's measurements."""
+    width, taken = len(description.parameters) + len(description.joints), set(_TAKEN)
+    nominal = [parameter.nominal for parameter in description.parameters]
+    values = calibration.values.tolist() if calibration else nominal
+    context = {
+        "name": name,
+        "joints": [_string(joint.name) for joint in description.joints],
+        "parameters": [_string(parameter.name) for parameter in description.parameters],
+        "values": [literal(value) for value in values],
+        "kernels": [_functions(kernel, width, taken) for kernel in kernels],
+        "calibrated": calibration is not None,
+        "correction_lines": _correction(description, model_of(calibration)) if calibration else [],
+    }
+    return {f"{name}.{ending}": render(f"plain.{ending}", **context) for ending in "hc"}
+
+
+def _functions(kernel: Kernel, width: int, taken: set[str]) -> dict[str, object]:
+    name = re.sub(r"[^a-z0-9_]", "_", kernel.name.lower())
+    while {name, f"{name}_jacobian"} & taken:
+        name += "_"
+    taken |= {name, f"{name}_jacobian"}
+    places = [f"values[{i}]" for i in range(len(kernel.values))]
+    entries = [f"jacobian[{row * width + column}]" for column, row in kernel.jacobian]
+    return {
+        "name": name,
+        "summary": summarise(kernel),
+        "count": len(kernel.values),
+        "rows": kernel.rows,
+        "value_lines": _assign(places, kernel.values),
+        "jacobian_lines": _assign(places + entries, kernel.outputs),
+    }
+
+
+def _assign(places: Sequence[str], nodes: Sequence[Node]) -> list[str]:
+    lines, results = print_scalar(nodes)
+    return lines + [f"{place} = {result};" for place, result in zip(places, results, strict=True)]
+
+
+class _GraphInputs:
+    """The `Inputs` of a joint-space error, as the nodes of the C function's arguments."""
+
+    def __init__(self, description: Description) -> None:
+        program, joints = Program(description), len(description.joints)
+        self.graph = graph = program.nodes[0].graph
+        inputs = [graph.leaf("input", i) for i in range(2 * joints + 1)]
+        self.q, self.direction, self.temperature = inputs[:joints], inputs[joints:-1], inputs[-1]
+        nominal = {
+            graph.leaf("parameter", i): graph.constant(x.nominal)
+            for i, x in enumerate(description.parameters)
+        }
+        loads = unlink([program.nodes[i] for i in description.loads], nominal)
+        self.loads = loads[:joints], loads[joints:]
+
+    def apply(self, operation: str, *operands: Value) -> Value:
+        return self.graph.apply(operation, *operands)
+
+
+def _correction(description: Description, model: CalibratedModel) -> list[str]:
+    inputs = _GraphInputs(description)
+    corrected = list(inputs.q)
+    for term, coefficients in zip(model.terms, model.coefficients, strict=True):
+        pairs = zip(term.formula(inputs), coefficients.tolist(), strict=True)
+        corrected[term.joint] += inputs.graph.total(basis * c for basis, c in pairs)
+    return _assign([f"corrected[{j}]" for j in range(len(corrected))], corrected)
+
+
+def _string(text: str) -> str:
+    """A C string literal. Even a question mark could start a trigraph."""
+    characters = text.encode(errors="replace")[:1000].decode("latin-1")
+    escaped = re.sub(r"[^\w .-]", lambda x: f"\\{ord(x[0]):03o}", characters, flags=re.ASCII)
+    return f'"{escaped}"'

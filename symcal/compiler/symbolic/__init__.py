@@ -1,0 +1,1 @@
+"""Kernels as closed forms in SymPy."""

@@ -1,0 +1,1 @@
+"""Model files: URDF, DH tables and Universal Robots' kinematics."""

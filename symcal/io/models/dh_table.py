@@ -1,0 +1,107 @@
+"""DH tables as files."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+
+from symcal.errors import InputError, unknown
+from symcal.io import units
+from symcal.io.encoding import decode
+from symcal.io.tables.cells import RawTable
+from symcal.io.tables.headers import Columns
+from symcal.io.tables.write import table_text
+from symcal.runtime.description.dh import Convention, DHTable, JointType, Link
+
+MAX_LINKS = 200
+_UNITS = {"theta": "rad", "d": "m", "a": "m", "alpha": "rad", "beta": "rad"}
+_UNITS |= {"lower": "", "upper": ""}  # as the joint moves
+_TYPES: dict[str, JointType] = {"revolute": "revolute", "prismatic": "prismatic", "fixed": "fixed"}
+_TYPES |= {name[0]: kind for name, kind in _TYPES.items()} | {"": "revolute"}
+_STATED = re.compile(r"^\W*convention\W+(m?dh)\b", re.IGNORECASE | re.MULTILINE)
+
+
+def read_dh(
+    content: bytes,
+    source: str,
+    convention: str | None = None,
+    length_unit: str | None = None,
+    angle_unit: str | None = None,
+) -> DHTable:
+    grid = RawTable(source, content=content)
+    columns = Columns([grid])
+    found = {role: x.column for role in (*_UNITS, "type", "name") if (x := columns.find(role))}
+    if missing := [role for role in ("theta", "d", "a", "alpha") if role not in found]:
+        raise InputError(
+            f"{source}: a model is a URDF, a .py file, or a DH table with the header "
+            f"theta,d,a,alpha; this has no column {', '.join(missing)}"
+        )
+    numeric = [role for role in _UNITS if role in found]
+    texts = [role for role in ("type", "name") if role in found]
+    lines, table, words = grid.read([found[x] for x in numeric], [found[x] for x in texts])
+    if len(lines) > MAX_LINKS:
+        raise InputError(f"{source}: past the limit of {MAX_LINKS} links; is it a DH table?")
+
+    flags, links = {"m": length_unit, "rad": angle_unit}, []
+    for row, line in enumerate(lines):
+        said = {role: column[row] for role, column in zip(texts, words, strict=True)}
+        kind = _TYPES.get(said.get("type", "").casefold())
+        if kind is None:
+            raise InputError(
+                f"{source}, line {line}: {unknown('type', said['type'], list(_TYPES)[:3])}"
+            )
+        values = {}
+        for role, value in zip(numeric, table[row].tolist(), strict=True):
+            where = f"{source}, line {line}, {found[role]}"
+            si = _UNITS[role] or ("m" if kind == "prismatic" else "rad")
+            if math.isnan(value) and role in ("theta", "d", "a", "alpha"):
+                raise InputError(f"{where}: is empty; write 0 if that is meant")
+            if not math.isnan(value):
+                values[role] = _in_si(value, si, found[role].unit, flags[si], where)
+        limits = [values[end] for end in ("lower", "upper") if end in values]
+        if len(limits) == 1 or limits != sorted(limits):
+            raise InputError(
+                f"{source}, line {line}: give both limits, the lower first, or neither"
+            )
+        links.append(Link(**values, type=kind, name=said.get("name") or None))
+    size = sum(abs(link.a) + abs(link.d) for link in links)
+    if length_unit and not found["a"].unit and 0 < size < 0.005:
+        raise InputError(
+            f"{source}: in {length_unit} this robot is under 5 mm long; if the table is in metres, "
+            "head its columns a [m] and d [m]"
+        )
+    return DHTable(tuple(links), _convention(convention, content, source))
+
+
+def _in_si(value: float, si: str, stated: str | None, flagged: str | None, where: str) -> float:
+    result = value * units.factor(stated or flagged or si, si, where)
+    if not abs(result) < (1e4 if stated or flagged else 20.0 if si == "m" else 4 * math.pi + 0.1):
+        name, flag = units.MISTAKEN_UNITS[si]
+        raise InputError(
+            f"{where}: {value:g} looks like {name}; say so in the header, or with {flag}"
+        )
+    if si == "rad" and not stated and result != value and abs(abs(value) - math.pi / 2) < 1e-3:
+        raise InputError(
+            f"{where}: {value:g} looks like radians, not {flagged}; head the column [rad]"
+        )
+    return result
+
+
+def _convention(given: str | None, content: bytes, source: str) -> Convention:
+    match = _STATED.search(decode(content[:4096]))
+    stated = match[1].lower() if match else None
+    if given not in (None, "dh", "mdh"):
+        raise InputError(unknown("convention", given, ["dh", "mdh"]))
+    if given and stated and given != stated:
+        raise InputError(f"{source}: states the convention {stated}; drop --convention {given}")
+    return "mdh" if (given or stated) == "mdh" else "dh"
+
+
+def dh_text(table: DHTable) -> str:
+    columns: Sequence[str] = ("theta", "d", "a", "alpha", "beta", "type", "name", "lower", "upper")
+    rows = [
+        ["" if (x := getattr(link, name)) is None else x for name in columns]
+        for link in table.links
+    ]
+    return table_text(columns, rows, ["convention: mdh"] if table.convention == "mdh" else [])

@@ -1,0 +1,1 @@
+"""What a calibration is saved as."""

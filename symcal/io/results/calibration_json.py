@@ -1,0 +1,87 @@
+"""calibration.json: a calibration with its model, as plain data that is checked and never run."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from symcal.errors import InputError
+from symcal.files import StrPath, read_json
+from symcal.runtime.base.formats import Format, Plain
+from symcal.runtime.base.serialization import damaged, from_plain, json_text, to_plain
+from symcal.runtime.calibration.record import Record
+from symcal.runtime.calibration.result import Calibration
+from symcal.runtime.description.migrations import add_tree_and_types
+from symcal.runtime.description.schema import Description
+from symcal.runtime.joint_errors import JOINT_ERRORS, with_its_effect
+from symcal.runtime.kinematics.interface import Kinematics, evaluator_of
+
+
+def _upgrade_model(calibration: Plain) -> Plain:
+    return calibration | {"model": add_tree_and_types(calibration["model"])}
+
+
+CALIBRATION_FORMAT = Format(_upgrade_model)
+
+
+def calibration_text(calibration: Calibration) -> str:
+    names = [f.name for f in dataclasses.fields(Record) if f.name != "robot"]
+    data = {name: to_plain(getattr(calibration, name)) for name in names}
+    model = to_plain(evaluator_of(calibration.robot).description)
+    if model["tree"]:
+        model["tree"]["document"] = ""  # the URDF's text is needed for calibrated.urdf alone
+    # Other tools may sort the keys of a JSON object, so the order of the parameters is stated.
+    order = list(calibration.parameters)
+    return json_text(CALIBRATION_FORMAT.stamped(data | {"order": order, "model": model}))
+
+
+def read_calibration(
+    path: StrPath, revive: Callable[[Description, str], Kinematics]
+) -> Calibration:
+    """`revive` gives a description its kernels."""
+    data: Any = read_json(path)
+    version = data.get("format") if isinstance(data, dict) else None
+    if type(version) is not int or "model" not in data:
+        raise InputError(f"{path}: not a calibration.json; give the one that `calibrate` wrote")
+    data = CALIBRATION_FORMAT.upgraded(data, path)
+    where = f"{path}: calibration"
+    robot = revive(Description.read(data["model"], f"{where}.model"), f"{where}.model")
+    calibration = from_plain(Calibration, data, where, robot=robot, _details=None)
+    order = from_plain(tuple[str, ...], data.get("order"), f"{where}.order")
+    if sorted(order) != sorted(calibration.parameters):
+        raise damaged(where, "lacks some parameters, or has strange ones")
+    parameters = {name: calibration.parameters[name] for name in order}
+    calibration = dataclasses.replace(calibration, parameters=parameters)
+    if not _holds_together(calibration):
+        raise damaged(where, "contradicts its own model")
+    return calibration
+
+
+def _holds_together(calibration: Calibration) -> bool:
+    robot = evaluator_of(calibration.robot)
+    joints, own = range(len(robot.joint_names)), len(robot.nominal)
+    fixed = len(calibration.parameters) - sum(term.size for term in calibration.terms)
+    return (
+        tuple(calibration.parameters)[:own] == robot.parameter_names
+        and calibration.covariance.shape == (fixed, fixed)
+        and calibration.joints_measured.shape == (3, len(joints))
+        and bool(calibration.views)
+        and all(
+            channel.kind in robot.kinds
+            and len(channel.slots) == own
+            and all(0 <= i < fixed for i in channel.slots)
+            for channel in calibration.views
+        )
+        and all(
+            each.kind in robot.kinds and len(each.sigma) == len(robot.measurement(each.kind).rows)
+            for each in calibration.tables
+        )
+        and all(
+            term.joint in joints
+            and term.driver in joints
+            and term.effect in JOINT_ERRORS
+            and with_its_effect(term).holds_together(robot)
+            for term in calibration.terms
+        )
+    )

@@ -1,0 +1,40 @@
+"""The folder of results of one calibration."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from symcal.files import StrPath, write_files
+from symcal.io.job import Job, job_text
+from symcal.io.results import exports
+from symcal.io.results.calibration_json import calibration_text
+from symcal.io.results.report.page import report_html
+from symcal.runtime.calibration.result import Calibration, details_of
+
+
+def write_results(
+    calibration: Calibration, folder: StrPath, job: Job | None = None, keep: list[str] | None = None
+) -> str:
+    """Returns what was written, in words. No file in `keep`, nor any input, is overwritten."""
+    folder = Path(folder)
+    files: dict[str, str | bytes] = {"calibration.json": calibration_text(calibration)}
+    remarks, stale = [], []
+    if details := details_of(calibration):
+        exported = exports.export(calibration, details)
+        files |= {"report.html": report_html(calibration, details, exported), **exported.files}
+        remarks, stale = exported.remarks, [name for name in exports.NAMES if name not in files]
+    if job:
+        files["job.toml"] = job_text(job, folder)
+    inputs = {Path(path).resolve() for path in [*(keep or []), *(job.inputs if job else [])]}
+    places = {}
+    for name, content in files.items():
+        path = folder / name
+        while path.resolve() in inputs:
+            path = path.with_suffix(f".new{path.suffix}")
+        places[path] = content
+    stale = stale if (folder / "calibration.json").exists() else []
+    write_files(places)
+    for path in (folder / name for name in stale):  # an earlier run's would pass for this one's
+        if path.is_file() and path.resolve() not in inputs:
+            path.unlink()
+    return "\n".join([f"Wrote {folder}: {', '.join(path.name for path in places)}", *remarks])

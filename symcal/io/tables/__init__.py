@@ -1,0 +1,1 @@
+"""Tables of joint values and measurements."""

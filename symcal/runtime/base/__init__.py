@@ -1,0 +1,1 @@
+"""Arrays, linear algebra, rotations, stored data and text: nothing here knows of robots."""

@@ -1,0 +1,54 @@
+"""Factorisations of normal equations, whose columns may differ in scale by many orders.
+
+With D = diag(A)^(-1/2), D A D has a unit diagonal and nearly the best condition number of any
+diagonal scaling. It is factored as L L^T, and A^-1 = (L^-1 D)^T (L^-1 D).
+
+Reference: Higham, Accuracy and Stability of Numerical Algorithms, 2nd ed., 2002, chapter 10.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symcal.errors import JobError
+from symcal.runtime.base.arrays import Floats
+
+ROUNDING = 1e-13  # of each diagonal entry: what summing the equations may have lost
+_ATTEMPTS = 8  # each allows a hundred times more for rounding; the last, all of the diagonal
+_SMALL = 64  # rows: below this, splitting costs more than it saves
+
+
+def qr_r(matrix: Floats) -> Floats:
+    """The R of a QR factorisation: the same inner products of columns, in far fewer rows."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def spd_inverse(matrix: Floats, damping: float = 0.0) -> Floats:
+    """The inverse of a symmetric positive definite matrix, with `damping` on its unit diagonal."""
+    root = inverse_root(matrix, damping)
+    return root.T @ root
+
+
+def inverse_root(matrix: Floats, damping: float = 0.0) -> Floats:
+    """A triangular R for which R^T R is the `spd_inverse`."""
+    diagonal = matrix.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    unit = matrix * scale * scale[:, None]
+    for attempt in range(_ATTEMPTS):
+        np.fill_diagonal(unit, 1 + damping + ROUNDING * 100.0**attempt)
+        try:
+            return _invert_triangle(np.asarray(np.linalg.cholesky(unit))) * scale
+        except np.linalg.LinAlgError:
+            continue
+    raise JobError("the equations overflow; check the units of the readings and of sigma")
+
+
+def _invert_triangle(lower: Floats) -> Floats:
+    """By halves, since NumPy knows no triangular inverse and its general one is far slower."""
+    if len(lower) <= _SMALL:
+        return np.asarray(np.linalg.inv(lower.T)).T  # an upper triangle is never pivoted
+    half, result = len(lower) // 2, np.zeros_like(lower)
+    result[:half, :half] = _invert_triangle(lower[:half, :half])
+    result[half:, half:] = _invert_triangle(lower[half:, half:])
+    result[half:, :half] = -result[half:, half:] @ lower[half:, :half] @ result[:half, :half]
+    return result

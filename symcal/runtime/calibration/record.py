@@ -1,0 +1,92 @@
+"""The record of a fit, as plain data. The names of these fields are in calibration.json."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.joint_errors.term import Term
+from symcal.runtime.kinematics.interface import Kinematics
+from symcal.runtime.observability.uncertainty import Expected
+from symcal.runtime.problem.parameters import Channel
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One parameter, in SI. A held one keeps its prior as its `sigma`."""
+
+    value: float
+    nominal: float
+    sigma: float
+    unit: str
+    prior_sigma: float
+    fitted: bool
+
+
+@dataclass(frozen=True)
+class Statistics:
+    mean: float
+    rms: float
+    max: float
+
+    @classmethod
+    def of(cls, errors: Floats) -> Statistics:
+        return cls(float(errors.mean()), float(np.sqrt(np.mean(errors**2))), float(errors.max()))
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Lengths of the errors of one quantity on held-out rows, outliers apart.
+
+    `before` is the nominal robot, with only the instrument and the tool placed.
+    """
+
+    table: int
+    quantity: str
+    unit: str
+    rows: int
+    before: Statistics
+    after: Statistics
+
+
+@dataclass(frozen=True)
+class TableFit:
+    """`outliers` are lines of the file, or else rows from 0. `sigma` is the noise."""
+
+    source: str
+    kind: str
+    rows: int
+    dropouts: int
+    outliers: tuple[int, ...]
+    sigma: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What was added to the model, the log evidence that it gained, and the rms residual left."""
+
+    name: str
+    evidence: float
+    residual: float
+    unit: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Record:
+    """All that is known of a fit. `Calibration` documents the fields."""
+
+    robot: Kinematics
+    method: str
+    parameters: dict[str, Estimate]
+    covariance: Floats
+    views: tuple[Channel, ...]
+    tables: tuple[TableFit, ...]
+    joints_measured: Floats  # the least of each, a typical pose, and the greatest
+    terms: tuple[Term, ...] = ()
+    held_out: tuple[Errors, ...] = ()
+    expected: Expected | None = None
+    gains: tuple[Gain, ...] = ()
+    notes: tuple[str, ...] = ()
+    poor: bool = False

@@ -1,0 +1,131 @@
+"""`Calibration`: the record of a fit, which predicts and compensates through its model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.runtime.base.arrays import Floats, as_floats
+from symcal.runtime.base.formatting import Printable
+from symcal.runtime.calibration.compensation import Compensation, compensate
+from symcal.runtime.calibration.model import CalibratedModel
+from symcal.runtime.calibration.record import Record
+from symcal.runtime.calibration.summary import summary
+from symcal.runtime.joint_errors import with_its_effect
+from symcal.runtime.kinematics.interface import evaluator_of
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+from symcal.runtime.readings.table import Readings
+
+
+@dataclass(frozen=True, eq=False)
+class FitDetails:
+    """What lies behind a fresh calibration, for its report and its exports. No file holds it."""
+
+    problem: Problem
+    fit: Fit
+    held_out: list[tuple[Floats, Floats]]  # the errors behind each of `Calibration.held_out`
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration(Record, Printable):
+    """A calibrated robot. Print it for a summary.
+
+    Attributes
+    ----------
+    parameters : dict of str to Estimate
+        The robot's own, then copies of its set-up (`name@owner`), then joint-space coefficients.
+    covariance : ndarray
+        Of the `parameters` that are not joint-space coefficients, in order. Zero for held ones.
+    held_out : tuple of Errors
+        Empty if there were too few poses to spare any.
+    expected : Expected or None
+        The position error that the remaining uncertainty implies, and the blind spots.
+    gains : tuple of Gain
+    notes : tuple of str
+        Reasons to distrust the fit, and their likely causes.
+    poor : bool
+        Whether the model fails to explain the readings.
+    """
+
+    _details: FitDetails | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """From a pickle of any release. What is no longer a field is let go."""
+        vars(self).update({x.name: state[x.name] for x in fields(self) if x.name in state})
+
+    def __str__(self) -> str:
+        return summary(self)
+
+    @cached_property
+    def _model(self) -> CalibratedModel:
+        return model_of(self)
+
+    @property
+    def values(self) -> Floats:
+        """The robot's own parameters, for `robot.predict`. Joint-space errors are not in them."""
+        return self._model.values[: len(self.robot.nominal)].copy()
+
+    def predict(
+        self,
+        q: ArrayLike | Readings,
+        kind: str | None = None,
+        *,
+        table: int = 0,
+        marker: int = 0,
+    ) -> Floats:
+        """What the instrument would read on the real robot. For a contact, the tool's position.
+
+        Parameters
+        ----------
+        q : array_like of shape (n, joints), or Readings
+            Backlash goes by the order of the rows. Readings can state directions and temperatures.
+        kind : str, optional
+            By default, that of the table.
+        table, marker : int
+            Whose instrument frame and tool point to use, counting from 0.
+        """
+        if not isinstance(q, Readings):
+            q = as_floats(q, "q")
+            if q.shape == (len(self.robot.joint_names),):
+                return self.predict(q[None], kind, table=table, marker=marker)[0]
+        model = self._model
+        return model.predict(model.poses(q), model.channel(table, marker), kind)
+
+    def compensate(
+        self,
+        q: ArrayLike | Readings | None = None,
+        targets: ArrayLike | None = None,
+        *,
+        frame: str = "instrument",
+    ) -> Compensation:
+        """The joint values that put the real robot where it should be.
+
+        Parameters
+        ----------
+        q : array_like of shape (n, joints), or Readings, optional
+            Joint values meant for the nominal robot. With `targets`, they only choose the branch,
+            and one row may serve for all; the default is then the branch that was measured.
+        targets : array_like, shape (n, 3) or (n, 7), optional
+            Positions or poses of the tool.
+        frame : {"instrument", "base"}
+            The frame of `targets`.
+        """
+        return compensate(self._model, q, targets, frame)
+
+
+def model_of(record: Record) -> CalibratedModel:
+    values = np.array([estimate.value for estimate in record.parameters.values()])
+    terms = tuple(map(with_its_effect, record.terms))
+    return CalibratedModel(
+        evaluator_of(record.robot), values, record.views, terms, record.joints_measured
+    )
+
+
+def details_of(calibration: Calibration) -> FitDetails | None:
+    """A function, since every attribute without an underscore is a promise to users."""
+    return calibration._details  # noqa: SLF001

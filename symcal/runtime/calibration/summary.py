@@ -1,0 +1,86 @@
+"""The record of a fit in words."""
+
+from __future__ import annotations
+
+from symcal.runtime.base.formatting import amount, figure, shown, table
+from symcal.runtime.calibration.record import Record, TableFit
+from symcal.runtime.kinematics.interface import evaluator_of
+
+_NO_GAIN = 0.95  # of the error before: a smaller fall is within the scatter of the figure
+_UNSEEN = 1e-5  # m: below any robot's repeatability
+
+
+def summary(record: Record) -> str:
+    fitted = sum(estimate.fitted for estimate in record.parameters.values())
+    lines = [
+        f"{record.robot.name}: {fitted} of {len(record.parameters)} parameters fitted "
+        f"({record.method})"
+    ]
+    for each in record.tables:
+        counts = [(each.dropouts, "dropouts"), (len(each.outliers), "outliers")]
+        extras = "".join(f", {count} {what}" for count, what in counts if count)
+        lines.append(
+            f"  {each.source or 'table'}: {each.rows} rows of {each.kind}"
+            f"{_between(record, each.kind)}{extras}; noise "
+            f"{noise_text(record, each)}"
+        )
+    parts = ["\n".join(lines), _held_out_text(record)]
+    if record.gains and not record.terms:
+        parts.append("Error terms: none beyond the geometry is borne out by these readings.")
+    elif record.gains:
+        rows = [(f"  {name}", *figures) for name, *figures in gain_rows(record)]
+        parts.append(table([("Error terms", "rms residual", "log evidence"), *rows]))
+    parts += [str(record.expected)] if record.expected else []
+    closing = [f"Verdict: {verdict(record)[1]}", *(f"  - {note}" for note in record.notes)]
+    return "\n\n".join([*parts, "\n".join(closing)])
+
+
+def verdict(record: Record) -> tuple[str, str]:
+    if record.poor:
+        return "poor", "do not use this calibration until the cause of its poor fit is found."
+    if not record.held_out:
+        return "doubtful", "unverified, as no poses were held out."
+    first = record.held_out[0]
+    if first.after.mean > _NO_GAIN * first.before.mean:
+        return "doubtful", "on held-out poses this is no better than the nominal robot."
+    before, after = (amount(each.mean, first.unit) for each in (first.before, first.after))
+    gain = f"the held-out error falls from {before} to {after}"
+    unseen = record.expected.unseen if record.expected else 0
+    if unseen > _UNSEEN:
+        left = amount(unseen, "m")
+        return "doubtful", f"{gain}, but about {left} of position error stays unseen."
+    if record.notes:
+        return "doubtful", f"{gain}, with reservations."
+    return "good", f"trust it within the measured range: {gain}."
+
+
+def gain_rows(record: Record) -> list[tuple[str, str, str]]:
+    return [(g.name, amount(g.residual, g.unit), f"{g.evidence:+.0f}") for g in record.gains]
+
+
+def noise_text(record: Record, fit: TableFit) -> str:
+    units = evaluator_of(record.robot).measurement(fit.kind).units
+    return ", ".join(amount(fit.sigma[units.index(unit)], unit) for unit in dict.fromkeys(units))
+
+
+def _held_out_text(record: Record) -> str:
+    if not record.held_out:
+        return "No held-out errors: no poses were spared."
+    rows = [("Held-out error", "rows", "before: mean", "max", "after: mean", "max")]
+    for errors in record.held_out:
+        unit, factor = shown(errors.unit)
+        prefix = f"table {errors.table + 1}, " if len(record.tables) > 1 else ""
+        a, b, c, d = (
+            figure(x * factor) for s in (errors.before, errors.after) for x in (s.mean, s.max)
+        )
+        rows.append((f"  {prefix}{errors.quantity} [{unit}]", str(errors.rows), a, b, c, d))
+    return table(rows)
+
+
+def _between(record: Record, kind: str) -> str:
+    """The two frames of a measurement, unless it is the usual one from the base."""
+    robot = evaluator_of(record.robot)
+    tree, measurement = robot.description.tree, robot.measurement(kind)
+    if tree is None or tree.instrument == tree.base:
+        return ""
+    return f" ({measurement.target_frame} from {measurement.sensor_frame})"

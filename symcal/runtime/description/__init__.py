@@ -1,0 +1,5 @@
+"""A robot as plain data."""
+
+from symcal.runtime import legacy
+
+__getattr__ = legacy.names_of(__name__)

@@ -1,0 +1,96 @@
+"""Judge a fit on poses that it was not fitted to: five-fold cross-validation.
+
+A pose is held out whole, with all its markers and its repeats.
+
+Reference: Stone, "Cross-validatory choice and assessment of statistical predictions", J. Royal
+Statistical Society B 36(2), 1974.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from symcal.errors import SymcalError
+from symcal.runtime.base.arrays import Floats, Ints
+from symcal.runtime.estimation.error_terms.selection import Selection, TermSearch
+from symcal.runtime.estimation.estimator import Estimator
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+
+log = logging.getLogger("symcal")
+FOLDS = 5
+_ENOUGH = 200  # held-out poses: once there are so many, further folds add little
+_CAP = 5  # median errors: one gross error must not decide whether terms help
+
+
+class HeldOutTable(NamedTuple):
+    """The rows that were held out, and their residuals. Those of unknown channels are NaN."""
+
+    rows: Ints
+    before: Floats
+    after: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    tables: list[HeldOutTable]
+    last_fit: Fit
+    selection: Selection | None  # that of the last fold, if the terms proved their worth
+    folds: int
+
+
+def hold_out(problem: Problem, estimator: Estimator, search: TermSearch | None) -> HeldOut | None:
+    """Fit from scratch without a fifth of the poses, and predict those; repeat if they are few."""
+    groups = problem.pose_groups()
+    count = max(int(each.max(initial=0)) for each in groups) + 1
+    fold_of = np.random.default_rng(0).permutation(count) % FOLDS
+    folds = min(FOLDS, count, math.ceil(_ENOUGH * FOLDS / count))
+    parts: list[list[tuple[Ints, Floats]]] = [[] for _ in problem.tables]
+    for fold in range(folds):
+        log.info("fitting without fifth %d of the poses, to judge the fit on it", fold + 1)
+        training = problem.subset([fold_of[each] != fold for each in groups])
+        try:
+            start = estimator.start(training)
+            rigid = estimator.fit(training, start)
+            selection = search(training, rigid) if search else None
+            full = estimator.fit(training, selection.start) if selection else rigid
+            states = estimator.baseline(training, start), rigid, full
+        except SymcalError:
+            return None  # too little is left. Any fault of the data shows again in the full fit.
+        for table, fitted, group, part in zip(
+            problem.tables, training.tables, groups, parts, strict=True
+        ):
+            known = fitted.seen[table.label_of]
+            rows = np.flatnonzero((fold_of[group] == fold) & known.any(axis=1))
+            residuals = np.array(
+                [problem.residuals(table[rows], x.values, x.terms) for x in states]
+            )
+            residuals[:, ~known[rows]] = np.nan
+            part.append((rows, residuals))
+
+    joined = [(np.hstack([r for r, _ in part]), np.hstack([x for _, x in part])) for part in parts]
+    if selection and _terms_help(joined, groups, rigid):
+        return HeldOut(
+            [HeldOutTable(rows, x[0], x[2]) for rows, x in joined], full, selection, folds
+        )
+    return HeldOut([HeldOutTable(rows, x[0], x[1]) for rows, x in joined], rigid, None, folds)
+
+
+def _terms_help(tables: list[tuple[Ints, Floats]], groups: list[Ints], rigid: Fit) -> bool:
+    """Whether the terms lower the held-out error by more than its standard error, pose by pose.
+
+    The evidence takes the noise to be independent and alike. Where it is not, this has the say.
+    """
+    poses, gains = [], []
+    for (rows, residuals), group, noise in zip(tables, groups, rigid.noise, strict=True):
+        sizes = np.linalg.norm(np.nan_to_num(residuals[1:]) / noise.sigma, axis=(2, 3))
+        without, with_terms = np.minimum(sizes, _CAP * np.median(sizes[0])) if len(rows) else sizes
+        poses.append(group[rows])
+        gains.append(without - with_terms)
+    by_pose = np.bincount(np.unique(np.hstack(poses), return_inverse=True)[1], np.hstack(gains))
+    return len(by_pose) > 1 and bool(by_pose.mean() > by_pose.std() / np.sqrt(len(by_pose)))

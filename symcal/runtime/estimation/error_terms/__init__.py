@@ -1,0 +1,1 @@
+"""Choosing joint-space errors by the evidence for them."""

@@ -1,0 +1,96 @@
+"""From a problem to a fit: choose what is free, guess the set-up, and solve by one method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from symcal.errors import InputError, listing
+from symcal.runtime.base.arrays import Ints
+from symcal.runtime.description.schema import has_role
+from symcal.runtime.estimation.initial_guess import initial_guess
+from symcal.runtime.observability.identifiable import independent
+from symcal.runtime.observability.rank import numerical_rank, spread_out, stacked_jacobian
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.solver import solve
+from symcal.runtime.problem.state import Fit, State
+from symcal.runtime.readings.poses import pose_numbers
+
+Solver = Callable[[Problem, State], Fit]
+ENOUGH_FOR_SETUP = 2000  # poses of a table; more would not move a dozen parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    solver: Solver = solve
+    offsets_only: bool = False
+    named: Ints | None = None  # the robot's parameters that the user set free
+
+    def free(self, problem: Problem) -> Ints:
+        seen = np.unique(np.concatenate([problem.parameters_of(table) for table in problem.tables]))
+        if self.named is not None:
+            return np.union1d(self.named, seen[np.isin(problem.originals[seen], self.named)])
+        if self.offsets_only:
+            return seen[~has_role(problem.parameters, "geometry")[seen]]
+        return seen
+
+    def start(self, problem: Problem) -> State:
+        """The nominal robot in its set-up. The set-up's priors are centred on its initial guess."""
+        free = self.free(problem)
+        if not len(free):
+            raise InputError("no parameter is left to fit; set some free")
+        subsample = problem.subsample(ENOUGH_FOR_SETUP)
+        subsample.require_reached(subsample.all_residuals(problem.nominal))
+        values = initial_guess(problem, free)
+        return State(problem.parameters, values, values, free)
+
+    def baseline(self, problem: Problem, start: State) -> State:
+        """The nominal robot with the best set-up, against which a calibration is measured."""
+        setup = start.free[problem.is_setup[start.free]]
+        if not len(setup):
+            return start
+        return solve(problem.subsample(ENOUGH_FOR_SETUP), start.state(free=setup))
+
+    def fit(self, problem: Problem, start: State) -> Fit:
+        """`start` is from `start`, or an earlier fit to some of the same rows."""
+        return self.solver(problem.gauged(start.prior_mean, start.free), start)
+
+
+def least_squares(problem: Problem, start: State, may_drop: bool) -> Fit:
+    """Without a prior, only an independent set can be fitted."""
+    free = start.free
+    # First what no poses could tell apart, so that the choice is the same for any table.
+    for tables in (spread_out(problem, start.values), problem.subsample(ENOUGH_FOR_SETUP).tables):
+        matrix = stacked_jacobian(problem, tables, start.values, free)
+        free = free[independent(matrix, [problem.parameters[i] for i in free])]
+    dropped = np.setdiff1d(start.free, free)
+    if len(dropped) and not may_drop:
+        names = listing(problem.parameters[i].name for i in dropped)
+        raise InputError(
+            f"these readings cannot tell {names} from the other free parameters; "
+            "hold them, or use the method map"
+        )
+    return solve(problem, start.state(free=free), prior=False)
+
+
+def require_enough(problem: Problem, start: State) -> None:
+    """Refuse fewer distinct values than there are identifiable parameters."""
+    problem = problem.subsample(5000)
+    poses, values = 0, len(problem.distances)
+    for table in problem.tables:
+        _, first = np.unique(pose_numbers(table.poses.q, table.label_of), return_index=True)
+        poses, values = poses + len(first), values + int((~table.missing[first]).sum())
+    if values >= len(start.free):
+        return
+    # Contacts too are judged at poses all over: too few of their own would show too low a rank.
+    everywhere = spread_out(problem, start.values, touching=False)
+    rank = numerical_rank(stacked_jacobian(problem, everywhere, start.values, start.free))
+    if values < rank:
+        raise InputError(
+            f"too few rows: {poses} distinct pose(s) give {values} values for {rank} identifiable "
+            f"parameters; measure at least {math.ceil(rank * poses / max(values, 1))} poses, "
+            "or set fewer parameters free"
+        )

@@ -1,0 +1,103 @@
+"""From a fit to its record."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from symcal.errors import warn
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.calibration.record import Errors, Estimate, Statistics, TableFit
+from symcal.runtime.calibration.result import Calibration
+from symcal.runtime.estimation.cross_validation import HeldOut
+from symcal.runtime.kinematics.interface import Kinematics
+from symcal.runtime.kinematics.sampling import TARGET_POSES, low_discrepancy
+from symcal.runtime.observability.uncertainty import Expected, propagate_covariance
+from symcal.runtime.problem.observations import Table
+from symcal.runtime.problem.parameters import Channel
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.solver import normal_equations, total
+from symcal.runtime.problem.state import Fit, State
+from symcal.runtime.problem.weighting import Weighting
+
+
+def recorded(
+    robot: Kinematics,
+    method: str,
+    problem: Problem,
+    state: State,
+    covariance: Floats,
+    channels: Iterable[Channel],
+    tables: Iterable[TableFit],
+) -> Calibration:
+    """`covariance` is that of the free values."""
+    whole = np.zeros((len(state.values),) * 2)
+    whole[np.ix_(state.free, state.free)] = covariance
+    sigmas, free = np.sqrt(np.abs(np.diag(whole))).tolist(), set(state.free.tolist())
+    parameters = {
+        x.name: Estimate(
+            value, x.nominal, sigmas[i] if i in free else x.sigma, x.unit, x.sigma, i in free
+        )
+        for i, (x, value) in enumerate(zip(state.parameters, state.values.tolist(), strict=True))
+    }
+    own = slice(len(problem.parameters))
+    terms = tuple(term.stored() for term in state.terms)
+    return Calibration(
+        robot,
+        method,
+        parameters,
+        whole[own, own].copy(),
+        tuple(channels),
+        tuple(tables),
+        problem.joint_range,
+        terms,
+    )
+
+
+def table_fit(table: Table, weighting: Weighting) -> TableFit:
+    poses, outliers = table.observations.poses, weighting.outliers.any(axis=1)
+    lines = tuple(np.unique(poses.lines[outliers]).tolist())
+    if lines:
+        warn(f"{len(lines)} outlier(s) down-weighted: {poses.name_rows(outliers)}")
+    sigma = tuple(np.nan_to_num(weighting.noise.sigma, posinf=0).tolist())
+    return TableFit(
+        poses.source, table.observations.measurement.name, table.rows, table.dropouts, lines, sigma
+    )
+
+
+def held_out_errors(
+    problem: Problem, held_out: HeldOut, fits: Sequence[TableFit]
+) -> Iterator[tuple[Errors, tuple[Floats, Floats]]]:
+    """Of each quantity of each table: the figures, and the errors behind them."""
+    for i, table in enumerate(problem.tables):
+        rows, *residuals = held_out.tables[i]
+        sound = ~np.isin(table.poses.lines[rows], fits[i].outliers)[:, None]
+        sound = sound & np.isfinite(residuals[1]).all(axis=2)
+        for name, unit, group in table.measurement.quantities:
+            read = sound & ~table.missing[rows][..., group].all(axis=2)
+            before, after = (np.linalg.norm(each[read][:, group], axis=1) for each in residuals)
+            if read.any():
+                statistics = Statistics.of(before), Statistics.of(after)
+                yield Errors(i, name, unit, len(after), *statistics), (before, after)
+
+
+def expected_error(problem: Problem, fit: Fit, prior: bool) -> Expected | None:
+    information = np.zeros((len(fit.values),) * 2)
+    columns = np.union1d(np.flatnonzero(~problem.is_setup), fit.free).astype(np.intp)
+    known = fit.information
+    if len(known) != len(columns) + 1:
+        residuals = problem.all_residuals(fit.values, fit.terms)
+        known = total(normal_equations(problem, fit.state(free=columns), fit.weightings, residuals))
+    information[np.ix_(columns, columns)] = known[:-1, :-1]
+    scale = np.array([parameter.sigma for parameter in fit.parameters])
+    information *= np.outer(scale, scale)
+
+    target, where = None, None
+    if not problem.robot.description.regions:
+        lower, _, upper = problem.joint_range
+        target, where = (
+            low_discrepancy(TARGET_POSES, lower, upper),
+            "over the measured joint ranges",
+        )
+    return propagate_covariance(problem, fit, information, target, where, prior)

@@ -1,0 +1,71 @@
+"""The instrument's frame and the tool, from positions or poses: the problem AX = ZB.
+
+A position is y = R (p + A t) + c, for the instrument (R, c), the flange (A, p) and the tool point
+t. An orientation is Y = R A X. With M = R^T, both M y - A t - M c = p and M Y - A X = 0 are linear
+in all the unknowns.
+
+Reference: Dornaika and Horaud, "Simultaneous robot-world and hand-eye calibration", IEEE Trans.
+Robotics and Automation 14(4), 1998.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symcal.runtime.base import rotations
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.initializers.least_squares import (
+    acting_on,
+    best_rotation,
+    eliminate,
+    solve_linear,
+)
+from symcal.runtime.initializers.scene import Guess, Scene
+
+_LEVER = 0.1  # m: an orientation counts like a point at this distance
+
+
+def frames(scene: Scene) -> Guess:
+    """Parts: "origin" c, "rotation" R, "point" t and "turn" X."""
+    measured = scene.values
+    flange, lever = scene.probe("point")
+    oriented = measured.shape[1] == 7 and not np.isnan(measured[:, 3:]).all()
+    if oriented:
+        seen = rotations.matrix_from_quaternion(measured[:, 3:])
+        carried = rotations.matrix_from_quaternion(flange[:, 3:])
+    y, p, lever = measured[:, :3], flange[:, :3], lever[:, :3]
+    identity = np.broadcast_to(np.eye(3), (len(y), 3, 3))
+
+    rotation = np.eye(3)
+    if "rotation" in scene.parts:
+        systems = [eliminate(acting_on(y), np.concatenate([lever, identity], axis=2), p)]
+        if oriented:
+            for axis in range(3):
+                nuisance, target = carried, 0 * p
+                if "turn" not in scene.parts:
+                    nuisance, target = carried[..., :0], carried[..., axis]
+                systems.append(_LEVER * eliminate(acting_on(seen[..., axis]), nuisance, target))
+        system = np.vstack(systems)
+        rotation = best_rotation(system).T if len(system) else _from_some_axes(y, p, lever)
+
+    by_origin = identity if "origin" in scene.parts else identity[..., :0]
+    design = np.dstack([by_origin, rotation @ lever])
+    solution = solve_linear(design, y - p @ rotation.T)
+    found = {
+        "rotation": rotations.rotvec_from_matrix(rotation),
+        "origin": solution[:3],
+        "point": solution[-3:],
+    }
+    if oriented:
+        mean = np.nanmean((rotation @ carried).swapaxes(1, 2) @ seen, axis=0)
+        found["turn"] = rotations.rotvec_from_matrix(rotations.nearest_rotation(mean))
+    return found
+
+
+def _from_some_axes(y: Floats, p: Floats, lever: Floats) -> Floats:
+    """Where no row has all of x, y and z: each measured axis is linear in its own row of R."""
+    rows = np.zeros((3, 3))
+    design = np.column_stack([p, lever.reshape(len(p), -1), np.ones(len(p))])
+    for axis in range(3):
+        rows[axis] = solve_linear(design[:, None], y[:, axis, None])[:3]
+    return rotations.nearest_rotation(rows + 1e-6 * np.eye(3))

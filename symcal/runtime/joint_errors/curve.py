@@ -1,0 +1,63 @@
+"""A periodic transmission error: a Fourier series in the joint's reading.
+
+Eccentric gears and encoders give orders 1 and 2, and the teeth give higher ones. Those are proposed
+from the residuals' spectrum, by `estimation.error_terms`. Outside the measured range the series
+means nothing, so it is faded out with a raised cosine.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.description.schema import Joint
+from symcal.runtime.joint_errors.term import Inputs, JointError, PoseInputs, Survey, Value
+from symcal.runtime.kinematics.evaluator import Evaluator
+
+_FADE = 0.05  # of the measured range: the distance beyond it over which a curve falls to zero
+
+
+class Curve(JointError):
+    @classmethod
+    def propose(cls, survey: Survey, joint: int) -> Iterator[JointError]:
+        yield cls.of_orders(survey, joint, [1, 2])
+
+    def names(self, joints: Sequence[Joint]) -> list[tuple[str, str]]:
+        unit = joints[self.joint].unit
+        return [(f"curve.{f}{w:.6g}", unit) for w in self.frequencies for f in ("cos", "sin")]
+
+    def formula(self, at: Inputs) -> list[Value]:
+        q, fade = at.q[self.joint], self._fade(at)
+        return [at.apply(f, q * w) * fade for w in self.frequencies for f in ("cos", "sin")]
+
+    def basis(self, at: PoseInputs, out: Floats) -> None:
+        # Frequencies mostly rise in equal steps, and a complex product is far cheaper than a sine.
+        wave, phasors = self._fade(at).astype(complex), {}
+        for row, step in enumerate(np.diff(self.frequencies, prepend=0).tolist()):
+            if step not in phasors:
+                phasors[step] = np.exp(1j * step * at.q[self.joint])
+            wave *= phasors[step]
+            out[2 * row], out[2 * row + 1] = wave.real, wave.imag
+
+    def holds_together(self, robot: Evaluator) -> bool:
+        return bool(self.frequencies) and not self.mixes and self.reach > 0
+
+    @classmethod
+    def of_orders(cls, survey: Survey, joint: int, orders: Sequence[int]) -> Curve:
+        fundamental = 2 * np.pi / cls.period(survey, joint)
+        frequencies = tuple(order * fundamental for order in orders)
+        return cls("curve", joint, joint, *survey.moving[joint], frequencies)
+
+    @staticmethod
+    def period(survey: Survey, joint: int) -> float:
+        """Of the first order. A prismatic joint has none of its own, and gets twice its range."""
+        lower, upper = survey.moving[joint]
+        return 2 * np.pi if survey.robot.joints[joint].unit == "rad" else 2 * (upper - lower)
+
+    def _fade(self, at: Inputs) -> Value:
+        beyond = at.apply("abs", at.q[self.joint] - self.middle) - self.reach
+        share = at.apply("min", at.apply("max", beyond * (0.5 / self.reach / _FADE), 0), 1)
+        return (1 + at.apply("cos", math.pi * share)) * 0.5

@@ -1,0 +1,137 @@
+"""What all joint-space errors share: true joint value = reading + basis * coefficients.
+
+Their Jacobian columns are the kernel's joint Jacobian times the basis, so they compile nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.description.schema import Joint, Parameter
+from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.readings.poses import Poses
+
+_LEAST_RANGE = {"rad": 0.05, "m": 0.01}  # over less, any error of a joint looks like its offset
+# An array with one entry for each pose, or a node of the compiler's graph.
+Value = Any
+
+
+@dataclass(frozen=True)
+class Term:
+    """One effect on one joint, as it is stored.
+
+    `lower` and `upper` are the measured range of what drives it: the temperature, or else the
+    joint `driver`. A curve has a cosine and a sine for each of its `frequencies`. Compliance
+    has one coefficient for each (links, kg at the tip) mix of gravity loads in `mixes`.
+    """
+
+    effect: str
+    joint: int
+    driver: int
+    lower: float
+    upper: float
+    frequencies: tuple[float, ...] = ()
+    mixes: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.frequencies) or len(self.mixes) or 1
+
+    @property
+    def middle(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def reach(self) -> float:
+        return (self.upper - self.lower) / 2
+
+
+class Inputs(Protocol):
+    """What a formula may use. Each sequence has one `Value` for each joint."""
+
+    q: Any
+    direction: Any
+    temperature: Value
+
+    @property
+    def loads(self) -> Any:
+        """Two sequences: the torques from the links' weight, and from 1 kg at the tip."""
+
+    def apply(self, operation: str, *operands: Value) -> Value:
+        """One of abs, min, max, sin, cos and exp."""
+
+
+class PoseInputs:
+    """`Inputs` as arrays."""
+
+    def __init__(self, robot: Evaluator, poses: Poses) -> None:
+        self._robot = robot
+        self.q, self.direction = poses.q.T, poses.direction.T
+        self.temperature = np.nan if poses.temperature is None else poses.temperature
+
+    @cached_property
+    def loads(self) -> Floats:
+        return self._robot.gravity_loads(self.q.T)
+
+    def apply(self, operation: str, *operands: Value) -> Value:
+        return getattr(np, {"min": "minimum", "max": "maximum"}.get(operation, operation))(
+            *operands
+        )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the readings cover, from which each effect proposes its terms."""
+
+    robot: Evaluator
+    poses: Sequence[Poses]  # of each table
+    joint_range: Floats
+    payload: float | None
+
+    @cached_property
+    def moving(self) -> dict[int, tuple[float, float]]:
+        """The measured range of each joint that moved."""
+        lower, _, upper = self.joint_range.tolist()
+        return {
+            j: (lower[j], upper[j])
+            for j, joint in enumerate(self.robot.joints)
+            if upper[j] - lower[j] > _LEAST_RANGE.get(joint.unit, np.inf)
+        }
+
+
+class JointError(Term):
+    """A `Term` with the behaviour of its effect."""
+
+    @classmethod
+    def propose(cls, survey: Survey, joint: int) -> Iterator[JointError]:
+        """The terms on a moving joint that the readings could show."""
+        raise NotImplementedError
+
+    def names(self, joints: Sequence[Joint]) -> list[tuple[str, str]]:
+        """The name, after the joint's own, and the unit of each coefficient."""
+        raise NotImplementedError
+
+    def formula(self, at: Inputs) -> list[Value]:
+        """The basis, one entry for each coefficient. On the graph, it becomes the C form."""
+        raise NotImplementedError
+
+    def basis(self, at: PoseInputs, out: Floats) -> None:
+        """Fill `out`, of shape (coefficients, poses). What was not logged has no effect."""
+        for row, values in zip(out, self.formula(at), strict=True):
+            row[:] = np.nan_to_num(values)
+
+    def holds_together(self, robot: Evaluator) -> bool:
+        return not self.frequencies and not self.mixes
+
+    def stored(self) -> Term:
+        return Term(**vars(self))
+
+    def coefficients(self, joints: Sequence[Joint], sigma: float) -> list[Parameter]:
+        stem = joints[self.joint].name
+        return [Parameter(f"{stem}.{name}", unit, 0.0, sigma) for name, unit in self.names(joints)]

@@ -1,0 +1,96 @@
+"""One pose as the filter takes it in, and how it bears on the filter's state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.problem.noise import SharedErrors
+from symcal.runtime.problem.parameters import Channel
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import State
+from symcal.runtime.problem.whitening import Whitener, stacked
+
+
+@dataclass(eq=False)
+class Sample:
+    """`values` and `sigma` have a first axis of features only if there are several."""
+
+    source: int  # which of the monitor's `PoseModel`s
+    q: Floats
+    values: Floats  # zero where not measured
+    sigma: Floats  # infinite where not measured
+    nis: float = 0.0  # the normalised innovation squared, for each value
+    used: bool = False
+
+    @classmethod
+    def of(cls, source: int, q: Floats, values: Floats, sigma: Floats) -> Sample:
+        """NaN among `values` marks what was not measured."""
+        if math.isnan(np.vdot(values, values)):
+            missing = np.isnan(values)
+            sigma = np.where(missing[..., : sigma.shape[-1]], np.inf, sigma)
+            values = np.where(missing, 0.0, values)
+        return cls(source, q, values, sigma)
+
+    @cached_property
+    def count(self) -> int:
+        return self.sigma.size - self.sigma.ravel().tolist().count(math.inf)
+
+
+class PoseModel:
+    """The channels that are read together at a pose. `shared` is as in their table's `Noise`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        channels: Sequence[Channel],
+        start: State,
+        shared: Floats | None = None,
+    ) -> None:
+        measurement = problem.robot.measurement(channels[0].kind)
+        self._errors = SharedErrors(measurement, problem.robot.joints, problem.encoder_sigma)
+        self._shared = shared
+        self._independent = shared is None and problem.encoder_sigma is None
+        self._features = [_Feature(problem, x, start, not self._independent) for x in channels]
+
+    def linearise(self, sample: Sample, state: Floats) -> tuple[Floats, Floats]:
+        """The whitened residual, and its whitened Jacobian by the state."""
+        if self._independent:
+            residual, jacobian, _ = self._features[0].linearise(sample.q, sample.values, state)
+            return residual / sample.sigma, jacobian / sample.sigma[:, None]
+        pairs = zip(self._features, np.atleast_2d(sample.values), strict=True)
+        parts = [feature.linearise(sample.q, values, state) for feature, values in pairs]
+        residual, jacobian, by_joints = (np.array([each]) for each in zip(*parts, strict=True))
+        whitener = Whitener.of(sample.sigma, self._errors.effects(by_joints, self._shared))
+        return whitener(residual).ravel(), stacked(whitener(jacobian))[0]
+
+
+class _Feature:
+    def __init__(self, problem: Problem, channel: Channel, start: State, by_joints: bool) -> None:
+        robot, slots = problem.robot, np.array(channel.slots, np.intp)
+        own = np.flatnonzero(np.isin(slots, start.free))
+        self._robot, self._measurement, self._own = robot, robot.measurement(channel.kind), len(own)
+        self._columns = np.append(own, robot.joint_columns) if by_joints else own
+        # The robot's parameters are mean + lift @ state.
+        self._mean = start.prior_mean[slots]
+        self._lift = np.where(slots[:, None] == start.free, start.prior_sigma, 0)
+        self._own_lift = self._lift[own]
+        gauge = problem.gauge if self._measurement.is_contact else None
+        self._size_gradient = gauge.gradient[start.free] * start.prior_sigma if gauge else None
+
+    def linearise(self, q: Floats, values: Floats, state: Floats) -> tuple[Floats, Floats, Floats]:
+        """The residual, and the Jacobians by the state and by the joints."""
+        measurement, parameters = self._measurement, self._mean + self._lift.dot(state)
+        predicted, whole = self._robot.evaluate(
+            measurement.name, q[None], parameters, self._columns
+        )
+        residual = measurement.residual(values, predicted[0])
+        jacobian = whole[0, :, : self._own].dot(self._own_lift)
+        if self._size_gradient is not None:
+            jacobian += np.outer(residual, self._size_gradient)
+        return residual, jacobian, whole[0, :, self._own :]

@@ -1,0 +1,1 @@
+"""A description joined to its kernels: values, Jacobians, sampling and inverse kinematics."""

@@ -1,0 +1,1 @@
+"""What a measurement can identify, and the error that remains."""

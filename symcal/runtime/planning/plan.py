@@ -1,0 +1,237 @@
+"""Plan the poses to measure: an exact optimal design, from a pool of candidates.
+
+A pose with the scaled Jacobian A adds A^T A to the information. The `criteria` score the sum, and
+`detmax` searches for the poses that score best.
+
+Reference: Sun and Hollerbach, "Observability index selection for robot calibration", IEEE ICRA,
+2008.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symcal.errors import InputError, unknown, warn
+from symcal.runtime.base.arrays import Floats, Ints
+from symcal.runtime.base.formatting import Printable
+from symcal.runtime.kinematics.evaluator import Evaluator, Parameters
+from symcal.runtime.kinematics.interface import Kinematics, evaluator_of
+from symcal.runtime.kinematics.sampling import (
+    PoseFilter,
+    accepted,
+    draw_poses,
+)
+from symcal.runtime.observability.identifiable import independent
+from symcal.runtime.observability.rank import (
+    free_columns,
+    nominal_problem,
+    numerical_rank,
+    spread_jacobian,
+    subspaces,
+)
+from symcal.runtime.observability.task import task_effect
+from symcal.runtime.observability.uncertainty import Expected, propagate_covariance
+from symcal.runtime.planning import criteria
+from symcal.runtime.planning.detmax import select
+from symcal.runtime.planning.tour import shortest_tour
+from symcal.runtime.problem.state import State
+from symcal.runtime.problem.whitening import scaled_jacobian
+from symcal.runtime.readings.stated_noise import encoder_sigma_of, instrument_sigma
+
+log = logging.getLogger("symcal")
+CRITERIA = ("task", *criteria.INDICES)
+POOL, _SMALL_POOL = 40_000, 100
+MAX_POOL, MAX_POSES = 1_000_000, 5_000
+# A pose must be within reach of so many robots, drawn with so many times the priors' errors.
+_EDGE_TRIALS, _EDGE_MARGIN = 32, 2
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Printable):
+    """Poses to measure.
+
+    Attributes
+    ----------
+    q : ndarray, shape (n, joints)
+        In an order that keeps travel short.
+    indices : dict
+        O1 to O5 of these poses, together with any already measured.
+    history : ndarray
+        The criterion after each exchange. For "task", that is the rms error that data can reduce.
+    expected : Expected or None
+    """
+
+    kind: str
+    criterion: str
+    q: Floats
+    indices: dict[str, float]
+    history: Floats
+    expected: Expected | None
+
+    def __str__(self) -> str:
+        indices = ", ".join(f"{name} {value:.4g}" for name, value in self.indices.items())
+        head = f"{len(self.q)} poses for {self.kind}, by the criterion {self.criterion}\n{indices}"
+        return f"{head}\n\n{self.expected}" if self.expected else head
+
+
+def plan(
+    robot: Kinematics,
+    kind: str,
+    n: int,
+    *,
+    criterion: str = "task",
+    pool: ArrayLike | int = POOL,
+    accept: PoseFilter | None = None,
+    target: ArrayLike | None = None,
+    measured: ArrayLike | None = None,
+    free: Iterable[str] | None = None,
+    sigma: object = None,
+    encoder_sigma: object = None,
+    parameters: Parameters = None,
+    seed: int = 0,
+) -> Plan:
+    """Choose `n` distinct poses to measure.
+
+    Parameters
+    ----------
+    criterion : {"task", "O1", "O2", "O3", "O4", "O5"}
+        "task" minimises the expected position error over `target`, given the priors.
+    pool : array_like or int
+        The candidate poses, or how many to draw from the workspace.
+    accept : callable, optional
+        Takes joint values and returns which rows may be used.
+    target : array_like, optional
+        Poses at which the robot must be accurate. By default, its target region or workspace.
+    measured : array_like, optional
+        Poses already measured, which the new ones extend.
+    free, sigma, encoder_sigma
+        As for `calibrate`. The default `sigma` is a typical one.
+    parameters : array_like or mapping, optional
+        Where to linearise, such as at the real tool point. By default, at the nominal values.
+    """
+    evaluator = evaluator_of(robot)
+    if criterion not in CRITERIA:
+        raise InputError(unknown("criterion", criterion, CRITERIA))
+    measurement, vector = evaluator.measurement(kind), evaluator.as_vector(parameters)
+    columns = free_columns(evaluator, kind, free)
+    instrument = instrument_sigma(measurement, sigma)
+    encoders = encoder_sigma_of(evaluator, encoder_sigma)
+    candidates = _pool(evaluator, kind, pool, accept, seed, vector)
+    if not 1 <= n <= min(len(candidates), MAX_POSES):
+        raise InputError(
+            f"cannot choose {n} poses: n is from 1 to the pool's {len(candidates)}, "
+            f"and at most {MAX_POSES}"
+        )
+    known = candidates[:0] if measured is None else evaluator.as_poses(measured, "measured")
+    aim = None if target is None else evaluator.as_poses(target, "target")
+
+    def scaled(q: Floats, wanted: Ints) -> Floats:
+        return scaled_jacobian(evaluator, kind, q, wanted, instrument, encoders, vector)
+
+    def stacked(q: Floats, wanted: Ints) -> Floats:
+        return scaled(q, wanted).reshape(-1, len(wanted))
+
+    subsample = stacked(
+        np.vstack([candidates[:: math.ceil(len(candidates) / 2000)], known]), columns
+    )
+    problem, values = nominal_problem(evaluator, kind, sigma, vector)
+    considered = [problem.parameters[i] for i in columns]
+    kept = independent(spread_jacobian(problem, values, columns), considered)
+    kept = kept[independent(subsample[:, kept], [considered[i] for i in kept])]
+    if not len(kept):
+        raise InputError(f"{kind} sees none of the free parameters; free others")
+
+    # In the axes of the pool's own information the matrices are near diagonal, and invert well.
+    basis = np.eye(len(columns))[:, kept]
+    if criterion == "task":
+        basis, _ = subspaces(subsample)
+    _, strengths, axes = np.linalg.svd(subsample @ basis, full_matrices=False)
+    basis = basis @ axes.T
+    seen = stacked(known, columns) @ basis
+    rule: criteria.Criterion
+    if criterion == "task":
+        rule = criteria.Trace(task_effect(evaluator, aim, columns, vector) @ basis)
+        base = np.eye(len(strengths))
+    else:
+        if (least := math.ceil(len(kept) / len(measurement.rows)) - len(known)) > n:
+            raise InputError(f"{len(kept)} identifiable parameters need at least {least} poses")
+        rule = criteria.Determinant() if criterion == "O1" else criteria.Spectral(criterion)
+        base = np.diag(1e-8 * strengths**2 / len(subsample))  # keeps too small a set invertible
+
+    log.info("choosing %d of %d poses by %s", n, len(candidates), criterion)
+    blocks = np.split(candidates, range(2048, len(candidates), 2048))
+    stacks = (np.nan_to_num(scaled(block, columns)).transpose(1, 2, 0) for block in blocks)
+    poses = np.concatenate([basis.T @ stack for stack in stacks], axis=2)
+    selection = select(poses, base + seen.T @ seen, n, rule, seed)
+    q = shortest_tour(candidates[np.sort(selection.chosen)], evaluator.joint_limits, known[-1:])
+
+    whole = stacked(np.vstack([known, q]), np.arange(len(vector)))
+    identifiable = whole[:, columns[kept]]
+    if criterion != "task" and numerical_rank(identifiable) < len(kept):
+        raise InputError(
+            f"{n} poses cannot show all {len(kept)} identifiable parameters; plan more"
+        )
+    singular = np.sqrt(np.maximum(np.linalg.eigvalsh(identifiable.T @ identifiable), 1e-300))
+    indices = {name: float(index(singular[::-1])) for name, index in criteria.INDICES.items()}
+    indices["O1"] /= np.sqrt(n + len(known))
+    history = np.exp(selection.history)
+    if criterion == "task":
+        history = 1 / history
+    elif criterion == "O1":
+        history /= np.sqrt(n + len(known))
+    state = State(problem.parameters, values, values, columns)
+    return Plan(
+        kind,
+        criterion,
+        q,
+        indices,
+        history,
+        propagate_covariance(problem, state, whole.T @ whole, aim),
+    )
+
+
+def _pool(
+    robot: Evaluator,
+    kind: str,
+    pool: ArrayLike | int,
+    accept: PoseFilter | None,
+    seed: int,
+    vector: Floats,
+) -> Floats:
+    size = int(pool) if isinstance(pool, int | np.integer) else len(robot.as_poses(pool, "pool"))
+    if size > MAX_POOL:
+        raise InputError(f"a pool of {size:,} is past the limit of {MAX_POOL:,}; thin it out")
+    if not isinstance(pool, int | np.integer):
+        q = accepted(robot.as_poses(pool, "pool"), accept)
+    elif robot.measurement(kind).is_contact:
+        raise InputError(f"only you know where the {kind} is: give a pool of poses that touch it")
+    else:
+        q = draw_poses(robot, size, seed=seed, accept=accept)
+    if not (reached := robot.reachable(q, vector)).all():
+        warn(f"{(~reached).sum()} pose(s) of the pool are out of reach, and are left out")
+    return _clear_of_the_edge(robot, kind, q[reached], vector)
+
+
+def _clear_of_the_edge(robot: Evaluator, kind: str, q: Floats, vector: Floats) -> Floats:
+    """Drop the poses that a slightly different robot could not reach.
+
+    The edge of a closed chain's reach is singular, and so attracts every criterion, but the real
+    robot's edge lies elsewhere. A small pool is someone's own choice, and is left whole.
+    """
+    errors = np.where(robot.is_setup, 0, _EDGE_MARGIN * robot.prior_sigma)
+    clear = np.ones(len(q), bool)
+    for error in np.random.default_rng(0).normal(size=(_EDGE_TRIALS, len(vector))) * errors:
+        clear &= np.isfinite(robot.evaluate(kind, q, vector + error)[0]).all(axis=1)
+    if len(q) > _SMALL_POOL or clear.all():
+        return q[clear]
+    warn(
+        f"{(~clear).sum()} pose(s) of the pool are so near the edge that the real robot may not "
+        "reach them"
+    )
+    return q

@@ -1,0 +1,153 @@
+"""A table's Jacobian J, and its normal matrix [J r]^T [J r], summed block by block.
+
+The whole Jacobian of a large table is never held. The column of a joint-space coefficient is a
+joint's column j times a basis function b, so its products with the others are sums over poses of
+b b' (j . j'), and those columns are not formed at all.
+
+Reference: Bjorck, Numerical Methods for Least Squares Problems, SIAM, 1996, chapter 2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats, Ints, aligned
+from symcal.runtime.joint_errors.basis import runs_by_joint
+from symcal.runtime.joint_errors.term import JointError
+from symcal.runtime.problem.observations import Observations
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.whitening import Whitener
+
+# The poses whose Jacobian exists at once, in vectors of eight. An odd number of cache lines keeps
+# its columns apart in the cache, and terms have more overhead to spread.
+_VECTORS, _VECTORS_WITH_TERMS = 65, 385
+
+
+class _Block(NamedTuple):
+    """`matrix` is laid out as (column, feature, Jacobian row, pose), and whitened.
+
+    Its columns are a spare one, the free values at `places`, and with joint terms, the joints.
+    """
+
+    rows: slice
+    places: Ints
+    matrix: Floats
+    basis: Floats
+
+
+def dense_jacobian(
+    problem: Problem,
+    table: Observations,
+    values: Floats,
+    terms: Sequence[JointError],
+    free: Ints,
+    whitener: Whitener,
+) -> Floats:
+    """The whole whitened Jacobian of a small table, of shape (poses, features, rows, free)."""
+    whole = np.zeros((len(free), *table.missing.shape[1:], len(table)))
+    for block in _blocks(problem, table, values, terms, free, whitener):
+        part, count = whole[..., block.rows], len(block.places)
+        part[block.places] = block.matrix[1 : 1 + count]
+        of_terms = part[len(free) - len(block.basis) :]
+        for joint, run in runs_by_joint(terms):
+            of_terms[run] = block.matrix[1 + count + joint] * block.basis[run, None, None]
+    return _by_pose(whole)
+
+
+def normal_matrices(
+    problem: Problem,
+    table: Observations,
+    values: Floats,
+    terms: Sequence[JointError],
+    free: Ints,
+    whitener: Whitener,
+    residuals: Floats,
+) -> Floats:
+    """[J r]^T [J r] for each quantity of the table's measurement."""
+    quantities, white = table.measurement.quantities, whitener(residuals)
+    normals = np.zeros((len(quantities), len(free) + 1, len(free) + 1))
+    for block in _blocks(problem, table, values, terms, free, whitener):
+        index = np.concatenate([[len(free)], block.places])
+        block.matrix[0] = np.moveaxis(white[block.rows], 0, -1)
+        for normal, quantity in zip(normals, quantities, strict=True):
+            matrix = block.matrix[:, :, quantity.rows]
+            matrix = matrix.reshape(len(matrix), -1, matrix.shape[-1])
+            own, by_joints = matrix[: len(index)], matrix[len(index) :]
+            flat = own.reshape(len(index), -1)
+            normal[index[:, None], index] += flat @ flat.T
+            if terms:
+                _add_terms(normal, index, own, by_joints, block.basis, terms)
+    gauge = problem.gauge_of(table)
+    return gauge.applied(normals, values, free) if gauge else normals
+
+
+def _blocks(
+    problem: Problem,
+    table: Observations,
+    values: Floats,
+    terms: Sequence[JointError],
+    free: Ints,
+    whitener: Whitener,
+) -> Iterator[_Block]:
+    robot, measurement = problem.robot, table.measurement
+    place = np.full(len(values), -1)
+    place[free] = np.arange(len(free))
+    own = np.array(measurement.parameters, np.intp)
+    joints = robot.joint_columns if terms else np.empty(0, np.intp)
+    vectors = (_VECTORS_WITH_TERMS if terms else _VECTORS) // table.features | 1
+    for channels, rows in table.by_label(8 * vectors):
+        q, basis = problem.true_joints(table, rows, values, terms)
+        own_places = place[np.array([channel.slots for channel in channels], np.intp)[:, own]]
+        places = own_places[0] if len(channels) == 1 else np.unique(own_places)
+        places = places[places >= 0]
+        matrix = aligned(
+            (1 + len(places) + len(joints), len(channels), len(measurement.rows), len(q))
+        )
+        for feature, (channel, at) in enumerate(zip(channels, own_places, strict=True)):
+            parameters, columns = values.take(channel.slots), np.concatenate([own[at >= 0], joints])
+            if len(channels) == 1:  # the kernel can write straight into the block
+                out = np.empty((len(measurement.columns), len(q))).T, matrix[1:, 0].T
+                robot.evaluate(channel.kind, q, parameters, columns, out)
+            else:
+                targets = [
+                    *np.searchsorted(places, at[at >= 0]),
+                    *range(len(places), len(matrix) - 1),
+                ]
+                matrix[1:, feature] = 0
+                matrix[1:, feature][targets] = robot.evaluate(channel.kind, q, parameters, columns)[
+                    1
+                ].T
+        jacobian = _by_pose(matrix[1:])
+        whitener[rows](jacobian, out=jacobian)
+        yield _Block(rows, places, matrix, basis)
+
+
+def _by_pose(matrix: Floats) -> Floats:
+    return matrix.transpose(3, 1, 2, 0)
+
+
+def _add_terms(
+    normal: Floats,
+    index: Ints,
+    own: Floats,
+    by_joints: Floats,
+    basis: Floats,
+    terms: Sequence[JointError],
+) -> None:
+    runs = runs_by_joint(terms)
+    first = len(normal) - 1 - len(basis)
+    among, beside = normal[first:-1, first:-1], np.empty((len(basis), len(index)))
+    for i, (joint, run) in enumerate(runs):
+        beside[run] = basis[run] @ np.einsum("crn,rn->cn", own, by_joints[joint]).T
+        for other, other_run in runs[: i + 1]:
+            part = (
+                basis[other_run] * (by_joints[joint] * by_joints[other]).sum(axis=0) @ basis[run].T
+            )
+            among[other_run, run] += part
+            if other_run != run:
+                among[run, other_run] += part.T
+    normal[first:-1, index] += beside
+    normal[index, first:-1] += beside.T

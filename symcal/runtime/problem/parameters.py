@@ -1,0 +1,95 @@
+"""Parameter blocks, and the key that says which observations share each.
+
+A moved instrument, a further marker and a further socket are all one thing: a second block with
+the same parameters and another key.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from symcal.runtime.description.schema import Measurement, Parameter, Role
+from symcal.runtime.kinematics.evaluator import Evaluator
+
+Scope = Literal["robot", "placement", "feature"]
+_SCOPES: dict[Role, Scope] = {
+    "geometry": "robot",
+    "offset": "robot",
+    "instrument": "placement",
+    "tool": "feature",
+}
+
+
+@dataclass(frozen=True)
+class SharingKey:
+    """Observations with equal keys share a block. `suffix` names the parameters of a copy."""
+
+    scope: Scope
+    owner: Hashable = None
+    suffix: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class ParameterBlock:
+    """Parameters that are always shared together. Each holds its own prior."""
+
+    key: SharingKey
+    parameters: tuple[Parameter, ...]
+    indices: tuple[int, ...]  # among the problem's values
+    originals: tuple[int, ...]  # among the robot's
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One marker or one label of one table. `slots` places the robot's parameters in the job's."""
+
+    kind: str
+    table: int
+    marker: int
+    label: str
+    slots: tuple[int, ...]
+
+
+class ParameterMap:
+    """Hands out blocks. The first key gets the robot's own parameters, and each other a copy."""
+
+    def __init__(self, robot: Evaluator) -> None:
+        self._robot = robot
+        self.parameters = list(robot.parameters)
+        self.originals = list(range(len(self.parameters)))
+        self._blocks: dict[tuple[int, ...], dict[SharingKey, ParameterBlock]] = {}
+        groups: dict[Hashable, list[int]] = {}
+        for index, parameter in enumerate(robot.parameters):
+            users = tuple(x.name for x in robot.measurements if index in x.parameters)
+            groups.setdefault((_SCOPES[parameter.role], users), []).append(index)
+        self._groups = [tuple(group) for group in groups.values()]
+
+    def slots(self, measurement: Measurement, *keys: SharingKey) -> tuple[int, ...]:
+        """Where each of the robot's parameters is, for observations with one key for each scope."""
+        by_scope = {key.scope: key for key in (SharingKey("robot"), *keys)}
+        slots = np.arange(len(self._robot.parameters))
+        for group in self._groups:
+            if group[0] in measurement.parameters:
+                block = self._block(group, by_scope[_SCOPES[self.parameters[group[0]].role]])
+                slots[list(block.originals)] = block.indices
+        return tuple(slots.tolist())
+
+    def _block(self, group: tuple[int, ...], key: SharingKey) -> ParameterBlock:
+        blocks = self._blocks.setdefault(group, {})
+        if key not in blocks:
+            indices = tuple(self._copy(i, key, len(blocks) + 1) for i in group) if blocks else group
+            parameters = tuple(self.parameters[i] for i in indices)
+            blocks[key] = ParameterBlock(key, parameters, indices, group)
+        return blocks[key]
+
+    def _copy(self, index: int, key: SharingKey, number: int) -> int:
+        name = f"{self.parameters[index].name}@{key.suffix}"
+        if any(parameter.name == name for parameter in self.parameters):
+            name += f"#{number}"
+        self.parameters.append(replace(self.parameters[index], name=name))
+        self.originals.append(index)
+        return len(self.parameters) - 1

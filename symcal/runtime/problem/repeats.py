@@ -1,0 +1,43 @@
+"""Repeats of a pose share whatever the robot did wrong there, and so count for less.
+
+Each of m repeats has the weight 1 / (1 + (m - 1) rho), the inverse of their design effect. The
+correlation is rho = b / (b + w), for the variance w within a pose and b between poses. b is the
+value at which the poses' mean residuals z give sum(z^2 / (b + w / m)) = their degrees of freedom.
+
+Reference: Paule and Mandel, "Consensus values and weighting factors", J. Research of the National
+Bureau of Standards 87(5), 1982.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats, Ints, Mask
+from symcal.runtime.problem.noise import LEAST_FREEDOM
+
+_SIGNIFICANT = 3  # sigmas by which the means must scatter beyond what independent noise explains
+_NEWTON_STEPS = 12
+
+
+def repeat_weights(
+    poses: Ints, white: Floats, present: Mask, effective_parameters: float
+) -> Floats:
+    """`poses` numbers the pose of each row. `white` and `present` are of shape (rows, values)."""
+    sums = np.array([np.bincount(poses, column) for column in white.T])
+    counts = np.array([np.bincount(poses, column) for column in present.T])
+    sums, counts = sums[counts > 0], counts[counts > 0]
+    means, squares = sums / counts, np.square(white).sum()
+    freedom, freedom_within = len(counts) - effective_parameters, counts.sum() - len(counts)
+    if min(freedom, freedom_within) < LEAST_FREEDOM or not squares:
+        return np.ones(len(poses))
+    within = max(squares - sums @ means, 1e-9 * squares) / freedom_within
+    margin = _SIGNIFICANT * np.sqrt(2 / freedom + 2 / freedom_within)
+    if sums @ means / within < freedom * (1 + margin):
+        return np.ones(len(poses))
+    between = 0.0
+    for _ in range(_NEWTON_STEPS):  # on the reciprocal of the sum, which is nearly linear
+        precision = 1 / (between + within / counts)
+        total, slope = means**2 @ precision, means**2 @ precision**2
+        between += total * (total - freedom) / (freedom * slope)
+    correlation = between / (between + within)
+    return np.asarray(1 / (1 + (np.bincount(poses)[poses] - 1) * correlation))

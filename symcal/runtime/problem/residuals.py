@@ -1,0 +1,199 @@
+"""`Problem`: the one statement of a calibration, and its residuals.
+
+The values x are the parameter blocks, and then the coefficients c of any joint-space errors. At a
+pose with the joint readings q, each feature has the residual r = y - f(q + B c, x), where f is its
+measurement and B the errors' basis. The fit minimises
+
+    sum over poses |W r|^2  +  sum over distances |r_d|^2  +  sum over free values ((x - m) / s)^2
+
+for the `Whitener` W of each pose, and the priors' means m and sigmas s.
+
+Reference: Hollerbach and Wampler, "The calibration index and taxonomy for robot kinematic
+calibration methods", Int. J. Robotics Research 15(6), 1996.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats, Ints, Mask
+from symcal.runtime.description.schema import SETUP, Parameter, has_role
+from symcal.runtime.joint_errors.basis import true_joints
+from symcal.runtime.joint_errors.term import JointError
+from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.problem.noise import NoiseModel, SharedErrors
+from symcal.runtime.problem.observations import Observations, Table, observe
+from symcal.runtime.problem.parameters import Channel, ParameterMap
+from symcal.runtime.problem.scale import DistancePrior, ScaleGauge, distance_priors, scale_gauge
+from symcal.runtime.readings.poses import Poses, pose_numbers
+from symcal.runtime.readings.stated_noise import instrument_sigma
+from symcal.runtime.readings.table import Readings
+
+_RUN = 8192  # poses at a time
+_LEAST_OF_A_LABEL = 20  # rows of each that a subsample keeps, to place it
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    robot: Evaluator
+    parameters: tuple[Parameter, ...]  # of all the blocks
+    originals: Ints  # the robot's parameter that each one is, or is a copy of
+    tables: tuple[Observations, ...]
+    distances: tuple[DistancePrior, ...] = ()
+    encoder_sigma: Floats | None = None
+    gauge: ScaleGauge | None = None
+
+    @classmethod
+    def of(
+        cls,
+        robot: Evaluator,
+        readings: Sequence[Readings],
+        spacings: Sequence[tuple[object, object, float]] = (),
+        encoder_sigma: Floats | None = None,
+    ) -> tuple[Problem, list[Table]]:
+        blocks = ParameterMap(robot)
+        read = [observe(robot, each, number, blocks) for number, each in enumerate(readings)]
+        tables = tuple(table.observations for table in read)
+        distances = tuple(each for given in spacings for each in distance_priors(tables, *given))
+        originals = np.array(blocks.originals, np.intp)
+        return cls(
+            robot, tuple(blocks.parameters), originals, tables, distances, encoder_sigma
+        ), read
+
+    @classmethod
+    def planned(cls, robot: Evaluator, kind: str, q: Floats, sigma: object = None) -> Problem:
+        """For poses that are yet to be measured."""
+        measurement = robot.measurement(kind)
+        label = "0" if measurement.is_contact else ""
+        table = Observations(
+            measurement,
+            Poses.at_rest(q),
+            np.ones((len(q), 1, len(measurement.columns))),
+            ((Channel(kind, 0, 0, label, tuple(range(len(robot.parameters)))),),),
+            np.zeros(len(q), np.intp),
+            sigma=None if sigma is None else instrument_sigma(measurement, sigma),
+        )
+        return cls(robot, robot.parameters, robot.parameter_columns, (table,))
+
+    @cached_property
+    def nominal(self) -> Floats:
+        return np.array([parameter.nominal for parameter in self.parameters])
+
+    @cached_property
+    def is_setup(self) -> Mask:
+        return has_role(self.parameters, *SETUP)
+
+    @cached_property
+    def joint_range(self) -> Floats:
+        """The least of each joint, the pose nearest to the median, and the greatest."""
+        tables = [table.poses.q for table in self.tables if len(table)]
+        some = np.vstack([q[:: math.ceil(len(q) / 1000)] for q in tables])
+        typical = some[np.abs(some - np.median(some, axis=0)).max(axis=1).argmin()]
+        lower = np.min([[column.min() for column in q.T] for q in tables], axis=0)
+        upper = np.max([[column.max() for column in q.T] for q in tables], axis=0)
+        return np.array([lower, typical, upper])
+
+    def with_tables(self, tables: Iterable[Observations]) -> Problem:
+        return replace(self, tables=tuple(tables))
+
+    def subset(self, rows: Sequence[Ints | Mask]) -> Problem:
+        return self.with_tables(table[kept] for table, kept in zip(self.tables, rows, strict=True))
+
+    def subsample(self, most: int) -> Problem:
+        """With about `most` poses of each table at most, and some of every label."""
+        if all(len(table) <= most for table in self.tables):
+            return self
+        random, kept = np.random.default_rng(0), []
+        for table in self.tables:
+            share, rows = min(most / max(len(table), 1), 1), [np.empty(0, np.intp)]
+            for _, run in table.by_label():
+                size = run.stop - run.start
+                count = max(int(share * size), min(size, _LEAST_OF_A_LABEL))
+                rows.append(run.start + random.choice(size, count, replace=False))
+            kept.append(np.sort(np.concatenate(rows)))
+        return self.subset(kept)
+
+    def gauged(self, values: Floats, free: Ints) -> Problem:
+        """With the scale gauge that contacts need, if there are any."""
+        for table in self.tables:
+            if table.measurement.is_contact and len(table):
+                contact = next(table.by_channel())[0]
+                return replace(
+                    self, gauge=scale_gauge(self.robot, contact, self.nominal, values, free)
+                )
+        return self
+
+    def gauge_of(self, table: Observations) -> ScaleGauge | None:
+        return self.gauge if table.measurement.is_contact else None
+
+    def pose_groups(self) -> list[Ints]:
+        """For each table, a number for each row, which repeats of a pose share across tables."""
+        groups = pose_numbers(np.concatenate([table.poses.q for table in self.tables]))
+        return np.split(groups, np.cumsum([len(table) for table in self.tables])[:-1])
+
+    def parameters_of(self, table: Observations) -> Ints:
+        """Those on which the readings of `table` depend."""
+        own = list(table.measurement.parameters)
+        seen = [np.array(channel.slots)[own] for channel, _, _ in table.by_channel()]
+        return np.unique(np.concatenate([np.empty(0), *seen])).astype(np.intp)
+
+    def true_joints(
+        self, table: Observations, rows: slice, values: Floats, terms: Sequence[JointError]
+    ) -> tuple[Floats, Floats]:
+        """And the terms' basis."""
+        q = table.poses.q[rows]
+        if not terms:
+            return q, np.empty((0, len(q)))
+        basis = table.basis(self.robot, tuple(terms), rows)
+        return true_joints(terms, basis, q, values), basis
+
+    def residuals(
+        self, table: Observations, values: Floats, terms: Sequence[JointError] = ()
+    ) -> Floats:
+        """Of shape (poses, features, rows): zero where missing, and NaN where out of reach."""
+        residuals = np.empty(table.missing.shape, order="F")
+        for channels, rows in table.by_label(_RUN):
+            q, _ = self.true_joints(table, rows, values, terms)
+            for feature, channel in enumerate(channels):
+                predicted, _ = self.robot.evaluate(channel.kind, q, values.take(channel.slots))
+                measured = table.values[rows, feature]
+                residuals[rows, feature] = table.measurement.residual(measured, predicted)
+        residuals[table.missing] = 0
+        if gauge := self.gauge_of(table):
+            residuals /= gauge.size(values)
+        return residuals
+
+    def all_residuals(self, values: Floats, terms: Sequence[JointError] = ()) -> list[Floats]:
+        return [self.residuals(table, values, terms) for table in self.tables]
+
+    def joint_jacobian(self, table: Observations, values: Floats) -> Floats:
+        """At the joint readings, of shape (poses, features, rows, joints)."""
+        robot = self.robot
+        jacobian = np.empty((*table.missing.shape, len(robot.joints)))
+        for channels, rows in table.by_label(_RUN):
+            for feature, channel in enumerate(channels):
+                q, parameters = table.poses.q[rows], values.take(channel.slots)
+                jacobian[rows, feature] = robot.evaluate(
+                    channel.kind, q, parameters, robot.joint_columns
+                )[1]
+        return np.nan_to_num(jacobian, copy=False)
+
+    def noise_model(self, table: Observations, values: Floats) -> NoiseModel:
+        errors = SharedErrors(table.measurement, self.robot.joints, self.encoder_sigma)
+        shares = table.features > 1 or self.encoder_sigma is not None
+        return NoiseModel(table, errors, self.joint_jacobian(table, values) if shares else None)
+
+    def distance_rows(self, values: Floats) -> Floats:
+        """[J r] of the known distances, whitened, with a column for every value."""
+        return np.reshape([x.whitened_row(values) for x in self.distances], (-1, len(values) + 1))
+
+    def require_reached(self, residuals: Sequence[Floats]) -> None:
+        for table, residual in zip(self.tables, residuals, strict=True):
+            if not np.isfinite(residual).all():
+                lost = ~np.isfinite(residual).all(axis=(1, 2))
+                raise self.robot.out_of_reach(table.poses.name_rows(lost))

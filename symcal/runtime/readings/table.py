@@ -1,0 +1,66 @@
+"""`Readings`: one table of measurements as arrays, which is the public way in."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Ints, Mask
+
+_BY_ROW = ("q", "values", "labels", "row_sigma", "temperature", "direction", "lines")
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """What one instrument read at each pose, in SI.
+
+    Parameters
+    ----------
+    kind : str
+        One of the robot's `kinds`.
+    q : array_like, shape (n, joints)
+    values : array_like, shape (n, columns) or (n, markers, columns)
+        NaN marks what was not measured. Contacts have no values.
+    sigma : float or sequence, optional
+        The noise, if known: one for all, one per unit, or one per Jacobian row, where infinity
+        ignores that row. By default it is estimated.
+    row_sigma : array_like, shape (n, Jacobian rows), optional
+        What the instrument states for each reading. It adds to `sigma` in quadrature.
+    labels : sequence, optional
+        Which point or plane each contact touched.
+    temperature : array_like, shape (n,), optional
+    direction : array_like, shape (n, joints), optional
+        +1 or -1 for the way that each joint last moved. Where NaN or absent, from the row order.
+    instrument, tool : str, optional
+        Tables with one `instrument` name share its place; by default each has its own. Tables
+        with different `tool` names have different tool points; by default all share one.
+    source, lines : optional
+        The file and the line of each row, for messages.
+    """
+
+    kind: str
+    q: Any
+    values: Any = None
+    _: KW_ONLY
+    sigma: Any = None
+    row_sigma: Any = None
+    labels: Any = None
+    temperature: Any = None
+    direction: Any = None
+    instrument: str | None = None
+    tool: str | None = None
+    source: str = ""
+    lines: Any = None
+
+    def __len__(self) -> int:
+        return len(self.q)
+
+    def __getitem__(self, rows: slice | Ints | Mask | list[int]) -> Readings:
+        """Some of the rows."""
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _BY_ROW}
+        chosen: dict[str, Any] = {
+            k: np.asarray(x)[rows] for k, x in arrays.items() if x is not None
+        }
+        return replace(self, **chosen)
