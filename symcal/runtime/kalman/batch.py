@@ -11,6 +11,7 @@ from symcal.runtime.base.arrays import Floats, Mask
 from symcal.runtime.kalman.monitor import Monitor
 from symcal.runtime.kalman.samples import PoseModel, Sample
 from symcal.runtime.kalman.startup import START_COUNTS, is_ready, square_root_of
+from symcal.runtime.problem.design_effect import design_weight
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.solver import solve
@@ -27,8 +28,8 @@ def filter_tables(problem: Problem, start: State) -> Fit:
     pairs = list(zip(problem.tables, pilot.noise, strict=True))
     problem = problem.with_tables(replace(table, sigma=noise.sigma) for table, noise in pairs)
     models = [
-        PoseModel(problem, channels, start, noise.shared)
-        for table, noise in pairs
+        PoseModel(problem, channels, start)
+        for table in problem.tables
         for channels in table.channels
     ]
     monitor = Monitor(problem, models, start)
@@ -47,10 +48,12 @@ def filter_tables(problem: Problem, start: State) -> Fit:
     weightings, first_model = [], 0
     for table, head, weights, noise in zip(problem.tables, heads, robust, pilot.noise, strict=True):
         model = problem.noise_model(table, monitor.values)
-        sigma = np.broadcast_to(model.instrument_sigma(noise), table.missing.shape)
+        design = design_weight(table.readings_of_pose, noise.correlation)
+        sigma = model.instrument_sigma(noise) / np.sqrt(design)[:, None, None]
+        sigma = np.broadcast_to(sigma, table.missing.shape)
         weights[_feed(monitor, table, first_model, sigma, ~head)] = 0
-        whitener = model.whitener(noise).weighted(weights.min(axis=1))
-        weightings.append(Weighting(noise, weights, np.ones(len(table)), whitener, True))
+        whitener = model.whitener(noise).weighted(weights.min(axis=1) * design)
+        weightings.append(Weighting(noise, weights, design, whitener, True))
         first_model += len(table.channels)
     return replace(
         pilot,

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats
-from symcal.runtime.problem.noise import SharedErrors
 from symcal.runtime.problem.parameters import Channel
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import State
@@ -43,39 +42,33 @@ class Sample:
 
 
 class PoseModel:
-    """The channels that are read together at a pose. `shared` is as in their table's `Noise`."""
+    """The channels that are read together at a pose."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        channels: Sequence[Channel],
-        start: State,
-        shared: Floats | None = None,
-    ) -> None:
-        measurement = problem.robot.measurement(channels[0].kind)
-        self._errors = SharedErrors(measurement, problem.robot.joints, problem.encoder_sigma)
-        self._shared = shared
-        self._independent = shared is None and problem.encoder_sigma is None
-        self._features = [_Feature(problem, x, start, not self._independent) for x in channels]
+    def __init__(self, problem: Problem, channels: Sequence[Channel], start: State) -> None:
+        self._encoders = problem.encoder_sigma
+        self._features = [_Feature(problem, channel, start) for channel in channels]
 
     def linearise(self, sample: Sample, state: Floats) -> tuple[Floats, Floats]:
         """The whitened residual, and its whitened Jacobian by the state."""
-        if self._independent:
+        if self._encoders is None and len(self._features) == 1:
             residual, jacobian, _ = self._features[0].linearise(sample.q, sample.values, state)
             return residual / sample.sigma, jacobian / sample.sigma[:, None]
         pairs = zip(self._features, np.atleast_2d(sample.values), strict=True)
         parts = [feature.linearise(sample.q, values, state) for feature, values in pairs]
         residual, jacobian, by_joints = (np.array([each]) for each in zip(*parts, strict=True))
-        whitener = Whitener.of(sample.sigma, self._errors.effects(by_joints, self._shared))
+        effects = None if self._encoders is None else by_joints * self._encoders
+        whitener = Whitener.of(sample.sigma, effects)
         return whitener(residual).ravel(), stacked(whitener(jacobian))[0]
 
 
 class _Feature:
-    def __init__(self, problem: Problem, channel: Channel, start: State, by_joints: bool) -> None:
+    def __init__(self, problem: Problem, channel: Channel, start: State) -> None:
         robot, slots = problem.robot, np.array(channel.slots, np.intp)
         own = np.flatnonzero(np.isin(slots, start.free))
         self._robot, self._measurement, self._own = robot, robot.measurement(channel.kind), len(own)
-        self._columns = np.append(own, robot.joint_columns) if by_joints else own
+        self._columns = (
+            own if problem.encoder_sigma is None else np.append(own, robot.joint_columns)
+        )
         # The robot's parameters are mean + lift @ state.
         self._mean = start.prior_mean[slots]
         self._lift = np.where(slots[:, None] == start.free, start.prior_sigma, 0)

@@ -84,6 +84,14 @@ class Observations:
         numbers = pose_numbers(self.poses.q, self.label_of)
         return numbers if numbers.max(initial=0) + 1 < len(numbers) else None
 
+    @cached_property
+    def readings_of_pose(self) -> Floats:
+        """For each row, how many features were read at its pose, over all of its repeats."""
+        readings = (~self.missing.all(axis=2)).sum(axis=1, dtype=float)
+        return np.asarray(
+            readings if self.repeats is None else np.bincount(self.repeats, readings)[self.repeats]
+        )
+
     def by_label(self, most: int | None = None) -> Iterator[tuple[tuple[Channel, ...], slice]]:
         """Each label's channels and its rows, cut into runs of at most `most`."""
         ends = np.searchsorted(self.label_of, np.arange(len(self.channels) + 1)).tolist()

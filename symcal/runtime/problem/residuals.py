@@ -26,7 +26,7 @@ from symcal.runtime.description.schema import SETUP, Parameter, has_role
 from symcal.runtime.joint_errors.basis import true_joints
 from symcal.runtime.joint_errors.term import JointError
 from symcal.runtime.kinematics.evaluator import Evaluator
-from symcal.runtime.problem.noise import NoiseModel, SharedErrors
+from symcal.runtime.problem.noise import NoiseModel
 from symcal.runtime.problem.observations import Observations, Table, observe
 from symcal.runtime.problem.parameters import Channel, ParameterMap
 from symcal.runtime.problem.scale import DistancePrior, ScaleGauge, distance_priors, scale_gauge
@@ -184,9 +184,9 @@ class Problem:
         return np.nan_to_num(jacobian, copy=False)
 
     def noise_model(self, table: Observations, values: Floats) -> NoiseModel:
-        errors = SharedErrors(table.measurement, self.robot.joints, self.encoder_sigma)
-        shares = table.features > 1 or self.encoder_sigma is not None
-        return NoiseModel(table, errors, self.joint_jacobian(table, values) if shares else None)
+        if self.encoder_sigma is None:
+            return NoiseModel(table, None)
+        return NoiseModel(table, self.joint_jacobian(table, values) * self.encoder_sigma)
 
     def distance_rows(self, values: Floats) -> Floats:
         """[J r] of the known distances, whitened, with a column for every value."""

@@ -26,7 +26,7 @@ def robust_weights(
     effective_parameters: float,
     least_level: float,
 ) -> Floats:
-    """For readings with so many `values` each. Repeats of a pose have `shares` that sum to 1."""
+    """For readings with so many `values` each. Those of one pose have `shares` that sum to 1."""
     read = values > 0
     if not read.any():
         return np.ones(len(squares))
@@ -36,4 +36,4 @@ def robust_weights(
     distinct = float(values.sum() if shares is None else values @ shares)
     level /= max(1 - effective_parameters / distinct, 1e-3)  # a fit leaves less than the noise
     threshold = chi_square_quantile(counts, _RARE)[values] * max(level, least_level)
-    return np.asarray(np.square(threshold / np.maximum(squares, threshold)))
+    return np.maximum(np.square(threshold / np.maximum(squares, threshold)), 1e-300)

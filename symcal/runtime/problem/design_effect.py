@@ -1,8 +1,13 @@
-"""Repeats of a pose share whatever the robot did wrong there, and so count for less.
+"""The readings of one pose share whatever the robot did wrong there, and so count for less.
 
-Each of m repeats has the weight 1 / (1 + (m - 1) rho), the inverse of their design effect. The
-correlation is rho = b / (b + w), for the variance w within a pose and b between poses. b is the
-value at which the poses' mean residuals z give sum(z^2 / (b + w / m)) = their degrees of freedom.
+That holds for its markers and its repeats alike. Each of m readings has the weight
+1 / (1 + (m - 1) rho), the inverse of their design effect. The correlation is rho = b / (b + w), for
+the variance w within a pose and b between poses. b is the value at which the poses' mean residuals
+z give sum(z^2 / (b + w / m)) = their degrees of freedom.
+
+The weight is one number for a pose. Eliminating a fitted covariance instead would trust the small
+differences between markers far more than their common position, and on a robot with errors that
+the model lacks, that predicts positions worse.
 
 Reference: Paule and Mandel, "Consensus values and weighting factors", J. Research of the National
 Bureau of Standards 87(5), 1982.
@@ -19,25 +24,28 @@ _SIGNIFICANT = 3  # sigmas by which the means must scatter beyond what independe
 _NEWTON_STEPS = 12
 
 
-def repeat_weights(
+def design_weight(readings: Floats, correlation: float) -> Floats:
+    return 1 / (1 + np.maximum(readings - 1, 0) * correlation)
+
+
+def correlation_within(
     poses: Ints, white: Floats, present: Mask, effective_parameters: float
-) -> Floats:
-    """`poses` numbers the pose of each row. `white` and `present` are of shape (rows, values)."""
-    sums = np.array([np.bincount(poses, column) for column in white.T])
-    counts = np.array([np.bincount(poses, column) for column in present.T])
+) -> float:
+    """`poses` numbers the pose of each row. The arrays are of shape (rows, features, values)."""
+    sums = np.array([np.bincount(poses, column) for column in white.sum(axis=1).T])
+    counts = np.array([np.bincount(poses, column) for column in present.sum(axis=1).T])
     sums, counts = sums[counts > 0], counts[counts > 0]
     means, squares = sums / counts, np.square(white).sum()
     freedom, freedom_within = len(counts) - effective_parameters, counts.sum() - len(counts)
     if min(freedom, freedom_within) < LEAST_FREEDOM or not squares:
-        return np.ones(len(poses))
+        return 0.0
     within = max(squares - sums @ means, 1e-9 * squares) / freedom_within
     margin = _SIGNIFICANT * np.sqrt(2 / freedom + 2 / freedom_within)
     if sums @ means / within < freedom * (1 + margin):
-        return np.ones(len(poses))
+        return 0.0
     between = 0.0
     for _ in range(_NEWTON_STEPS):  # on the reciprocal of the sum, which is nearly linear
         precision = 1 / (between + within / counts)
         total, slope = means**2 @ precision, means**2 @ precision**2
         between += total * (total - freedom) / (freedom * slope)
-    correlation = between / (between + within)
-    return np.asarray(1 / (1 + (np.bincount(poses)[poses] - 1) * correlation))
+    return float(between / (between + within))
