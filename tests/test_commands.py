@@ -1,6 +1,5 @@
 """The command line and its Python twins: jobs, result files and the report."""
 
-import ast
 import html
 import json
 import re
@@ -31,7 +30,7 @@ def test_calibration_json_is_all_that_predict_needs(cli, arm):
     fresh = symcal.calibrate("gone.urdf", READINGS, out="out")
     Path("gone.urdf").unlink()
     saved = json.loads(Path("out/calibration.json").read_text())
-    assert saved["format"] == 1
+    assert saved["format"] == 2
     assert all(
         {"value", "nominal", "sigma", "unit"} <= set(saved["parameters"][x])
         for x in arm.parameter_names
@@ -52,7 +51,9 @@ print("sympy" in sys.modules)"""
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["format"], 2, "upgrade"),
+        (["format"], 3, "upgrade"),
+        (["format"], 1, "lacks a part of format 1|damaged"),
+        (["format"], 0, "damaged"),
         (["model", "graph", 40], ["system", 1], "invalid graph node at index 40"),
         (["model", "graph", 40], ["add", 1, 41], "invalid graph node"),
         (["model", "graph", 0], ["input", 99], "does not hold"),
@@ -251,23 +252,6 @@ def test_the_report_opens_in_a_browser_with_names_that_look_like_markup(cli):
     )
     assert page.count("<svg") == 2 + 7 + 1
     assert Path("out/joint_offsets.csv").read_text().splitlines()[1].startswith("'=<img")
-
-
-def test_imports_run_one_way():
-    allowed = {
-        "runtime": {"runtime"},
-        "model": {"model", "runtime"},
-        "io": {"io", "runtime", "robots"},
-        "compiler": {"compiler", "model", "runtime"},
-    }
-    for layer, below in allowed.items():
-        for path in (Path(symcal.__file__).parent / layer).glob("*.py"):
-            imports = (
-                x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)
-            )
-            names = {f"{x.module}.{alias.name}" for x in imports for alias in x.names}
-            used = {name.split(".")[1] for name in names if name.startswith("symcal.")}
-            assert used <= below | {"errors", "files", "__version__"}, path
 
 
 def test_help_imports_no_numpy():

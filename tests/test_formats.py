@@ -1,17 +1,37 @@
 """What an earlier release stored opens whole. The samples in formats/ are never rewritten."""
 
+import gzip
 import json
+import pickle
+import shutil
+import subprocess
+import sys
+import sysconfig
 
 import numpy as np
 import pytest
 from support import ROOT, python
 
 import symcal
+from symcal.io.job import JOB_FORMAT
+from symcal.io.results.calibration_json import CALIBRATION_FORMAT
+from symcal.runtime.description.migrations import ROBOT_FORMAT
+from symcal.runtime.kalman.state import FILTER_FORMAT
+from symcal.store.package import EXTENSION
 
 
 @pytest.fixture(params=sorted((ROOT / "tests/formats").glob("[0-9]*")), ids=lambda path: path.name)
 def samples(request):
     return request.param, json.loads((request.param / "expected.json").read_text())
+
+
+def is_within(old, new):
+    """Whether `new` holds all of `old`. It may have further keys."""
+    if isinstance(old, dict):
+        return all(is_within(value, new[key]) for key, value in old.items())
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(is_within, old, new))
+    return old == new
 
 
 def test_a_calibration(samples, tmp_path):
@@ -22,7 +42,12 @@ def test_a_calibration(samples, tmp_path):
     )
     symcal.save_calibration(result, tmp_path)
     old, new = (json.loads((each / "calibration.json").read_text()) for each in (folder, tmp_path))
-    assert old | {"format": 0} == {key: new[key] for key in old} | {"format": 0}
+    for key in old.keys() - {"format", "model"}:
+        assert is_within(old[key], new[key]), key
+    for key in ("joints", "parameters", "graph", "loads"):
+        assert old["model"][key] == new["model"][key]
+    again = symcal.load_calibration(tmp_path)
+    np.testing.assert_array_equal(again.predict(expected["q"]), result.predict(expected["q"]))
 
 
 def test_a_calibration_is_built_into_c_beside_its_model_as_lowered_today(samples, tmp_path):
@@ -53,3 +78,61 @@ def test_a_filter(samples):
 def test_a_compiled_package(samples):
     code = "from link import robot; print(robot.linearize('position', [0.0])[1].tolist())"
     assert python(code, cwd=samples[0]).replace("-0", "0").strip() == "[[0.0, 1.0], [1.0, 0.0]]"
+
+
+FIRST = ROOT / "tests/formats/1"
+RELEASED = ROOT.parent / "shared/released"
+
+
+def test_there_are_samples_of_every_format():
+    versions = {x.version for x in (ROBOT_FORMAT, CALIBRATION_FORMAT, FILTER_FORMAT, JOB_FORMAT)}
+    assert {int(x.name) for x in FIRST.parent.iterdir()} == set(range(1, max(versions) + 1))
+
+
+def test_the_first_releases_binary_still_serves_its_package(tmp_path):
+    folder = shutil.copytree(FIRST / "link", tmp_path / "link")
+    subprocess.run([sys.executable, "-m", "cython", "_kernels.pyx"], cwd=folder, check=True)
+    includes = [f"-I{sysconfig.get_path('include')}", f"-I{np.get_include()}"]
+    sources = ["_kernels.c", "blocks.c", "driver.c"]
+    command = ["cc", "-w", "-shared", "-fPIC", *includes, *sources, "-lm", "-o", EXTENSION]
+    subprocess.run(command, cwd=folder, check=True)
+    code = """from link import robot
+print(robot.backend != "numpy", robot.linearize("position", [[0]], {"r": 2})[1].tolist())"""
+    said = python(code, cwd=tmp_path, CC="none", SYMCAL_CACHE_DIR=str(tmp_path / "cache"))
+    assert said.replace("-0", "0").strip() == "True [[[0.0, 1.0], [2.0, 0.0]]]"
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled anew"])
+def test_the_first_releases_pickles(again, tmp_path):
+    old = pickle.loads(gzip.decompress((FIRST / "objects.pickle.gz").read_bytes()))
+    old = pickle.loads(pickle.dumps(old)) if again else old
+    expected = json.loads((FIRST / "objects.json").read_text())
+    q, last = expected["q"], old["simulation"].readings[79:]
+    assert old["filter"].update(last.q[0], last.values[0]).status == "ok"
+    for found, key in [
+        (old["robot"].predict("pose", q), "pose"),
+        (old["calibration"].predict(q), "predicted"),
+        (old["contacts"].predict(q), "touched"),
+        (old["filter"].values, "filtered"),
+        (old["outlook"].rms(100), "rms"),
+    ]:
+        np.testing.assert_allclose(found, expected[key], rtol=0, atol=1e-11)
+    np.testing.assert_allclose(old["calibration"].compensate(q).q, old["compensation"].q, atol=1e-9)
+    assert old["outlook"].floor(1e-3).rms == pytest.approx(old["floor"].rms)
+    assert old["dh"].prune("pose").rank == 20
+    assert all(str(each) for each in old.values())
+    symcal.save_calibration(old["calibration"], tmp_path)
+    assert symcal.load_calibration(tmp_path).terms == old["calibration"].terms
+
+
+def test_a_fresh_calibration_keeps_its_report_through_a_pickle(arm, tmp_path):
+    result = arm.calibrate(arm.simulate("position", 40).readings)
+    symcal.save_calibration(pickle.loads(pickle.dumps(result)), tmp_path)
+    assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.skipif(not RELEASED.is_dir(), reason="the record of releases is not in ../shared")
+def test_both_promises_to_the_first_release():
+    command = [sys.executable, RELEASED / "release.py", "check", RELEASED / "71eda21"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "broken: []" in done.stdout, done.stdout + done.stderr

@@ -51,7 +51,7 @@ def simulated(robot, kind, seed, n=120, **options):
     random = np.random.default_rng(seed)
     truth = placed_truth(robot, random)
     if kind in ("point", "plane"):
-        truth = bring_within_reach(robot, kind, robot.sample(60, seed=random), truth)
+        truth = bring_within_reach(evaluator_of(robot), kind, robot.sample(60, seed=random), truth)
     return robot.simulate(kind, n, truth=truth, seed=random, **options)
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 _STAND_INS = "legacy_objects"
 # By old module and name, the present ones. Both are within symcal.runtime.
-_HOMES = {
+HOMES = {
     "blind_spots": {"Expected": "observability.uncertainty.Expected"},
     "calibrate": {"Work": f"{_STAND_INS}.Fields"},
     "calibration": {
@@ -57,7 +57,7 @@ _IN_USE = ("calibrate", "calibration", "description", "kalman", "planning", "pro
 
 def names_of(module: str) -> Callable[[str], Any]:
     """A module's `__getattr__`, which finds the names that it used to hold."""
-    homes = _HOMES[module.removeprefix("symcal.runtime.")]
+    homes = HOMES[module.removeprefix("symcal.runtime.")]
 
     def find(name: str) -> Any:
         if name not in homes:
@@ -69,7 +69,7 @@ def names_of(module: str) -> Callable[[str], Any]:
 
 
 def install_modules() -> None:
-    for name in _HOMES.keys() - _IN_USE:
+    for name in HOMES.keys() - _IN_USE:
         module = ModuleType(f"symcal.runtime.{name}")
         vars(module)["__getattr__"] = names_of(module.__name__)
         sys.modules[module.__name__] = module

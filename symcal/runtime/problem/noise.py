@@ -36,6 +36,16 @@ class Noise:
         sigma = instrument_sigma(table.measurement, table.sigma)
         return cls(sigma, np.zeros(len(table.measurement.quantities)))
 
+    def taken_from_poses(self, table: Observations) -> Floats:
+        """The effective parameters, less those that only say where one feature is from another."""
+        slots = np.array([channel.slots for channel in table.channels[0]])
+        own, total = np.count_nonzero(slots[1:] != slots[0]), self.effective_parameters.sum()
+        return (
+            self.effective_parameters * max(1 - own / total, 0)
+            if total
+            else self.effective_parameters
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
@@ -90,7 +100,7 @@ class NoiseModel:
     def _sigma_anew(self, noise: Noise, sums: Floats, counts: Floats) -> Floats:
         sigma, typical = noise.sigma.copy(), np.array(self.table.measurement.noise)
         for quantity, used in zip(
-            self.table.measurement.quantities, noise.effective_parameters, strict=True
+            self.table.measurement.quantities, noise.taken_from_poses(self.table), strict=True
         ):
             rows = quantity.rows
             freedom = counts[rows].sum() - used

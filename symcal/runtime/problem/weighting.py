@@ -59,7 +59,7 @@ def weigh(model: NoiseModel, residuals: Floats, noise: Noise, robust: bool) -> W
         poses = np.arange(len(table)) if table.repeats is None else table.repeats
         sound = white * np.sqrt(by_pose)[:, None, None]
         correlation = correlation_within(
-            poses, sound, ~table.missing, noise.effective_parameters.sum()
+            poses, sound, ~table.missing, noise.taken_from_poses(table).sum()
         )
         noise = replace(noise, correlation=correlation)
         design = design_weight(table.readings_of_pose, correlation)
@@ -79,7 +79,7 @@ def _robust(table: Observations, white: Floats, noise: Noise) -> Floats:
     if table.features > 1 or table.repeats is not None:
         shares = np.repeat(1 / np.maximum(table.readings_of_pose, 1), table.features)
     squares, values = np.square(white).sum(axis=2), (~table.missing).sum(axis=2)
-    used = float(noise.effective_parameters.sum())
+    used = float(noise.taken_from_poses(table).sum())
     return robust_weights(squares.ravel(), values.ravel(), shares, used, least_level).reshape(
         squares.shape
     )
