@@ -12,17 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symcal.compiler.interpreter import Interpreter
-from symcal.errors import InputError
+from symcal.errors import InputError, listing
 from symcal.files import StrPath, write_files
 from symcal.io.job import Job, make_job, make_table, read_job
 from symcal.io.results.calibration_json import read_calibration
 from symcal.io.results.folder import write_results
-from symcal.io.tables.read import TableSpec, holds_only_joints, read_poses, read_readings
+from symcal.io.tables.read import (
+    TableSpec,
+    holds_only_joints,
+    read_poses,
+    read_readings,
+    unused_columns,
+)
 from symcal.io.tables.write import table_text
 from symcal.loading import load
 from symcal.runtime.base.arrays import Floats
+from symcal.runtime.calibrate import require_good
 from symcal.runtime.calibration.compensation import Compensation
 from symcal.runtime.calibration.result import Calibration, model_of
+from symcal.runtime.estimation.diagnostics.gain import COMMANDED
 from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.kinematics.interface import evaluator_of
 from symcal.runtime.readings.table import Readings
@@ -46,7 +54,10 @@ def calibrate(
     options
         The keys of a job file: `tip`, `kind`, `errors`, `free`, `length_unit` and so on.
     """
-    return run_job(model, tables, out, options)[0]
+    calibration, _, strict = run_job(model, tables, out, options)
+    if strict:
+        require_good(calibration)
+    return calibration
 
 
 def run_job(
@@ -54,8 +65,8 @@ def run_job(
     tables: Sequence[StrPath | Readings],
     out: StrPath | None,
     options: dict[str, Any],
-) -> tuple[Calibration, str]:
-    """The calibration, and what was written, in words."""
+) -> tuple[Calibration, str, bool]:
+    """The calibration, what was written in words, and whether the job is strict."""
     named = isinstance(model, str | os.PathLike)
     arrays = {i: table for i, table in enumerate(tables) if isinstance(table, Readings)}
     keep = [str(model)] if named else []
@@ -95,10 +106,29 @@ def run_job(
         encoder_sigma=job.encoder_sigma,
         encoder_resolution=job.encoder_resolution,
         payload=job.payload,
+        joint_map=job.joint_map,
     )
+    calibration = _with_unused_columns(calibration, job)
     keep += [table.path for table in job.tables]
     repeatable = job if named and not arrays else None
-    return calibration, "" if out is None else write_results(calibration, out, repeatable, keep)
+    written = "" if out is None else write_results(calibration, out, repeatable, keep)
+    return calibration, written, bool(job.strict)
+
+
+def _with_unused_columns(calibration: Calibration, job: Job) -> Calibration:
+    """Where the readings look commanded, the measurement may be in a column that went unused."""
+    if not any(COMMANDED in note for note in calibration.notes):
+        return calibration
+    robot = evaluator_of(calibration.robot)
+    unused = {table.path: unused_columns(robot, table) for table in job.tables}
+    notes = (
+        f"{path}: the column {listing(names)} is unused; if it is the measurement, name it "
+        "with "
+        "--columns and --kind"
+        for path, names in unused.items()
+        if names
+    )
+    return replace(calibration, notes=(*calibration.notes, *notes))
 
 
 def _with_joint_files(robot: Evaluator, job: Job) -> Job:
@@ -179,7 +209,9 @@ def compensate(
     else:
         readings = _targets(robot, spec)
         if np.isnan(readings.q).all():
-            start = result.joints_measured[1] if start is None else start
+            start = (
+                model_of(result).table_joints(result.joints_measured[1]) if start is None else start
+            )
             first = robot.as_poses(np.atleast_2d(start), "start")
             readings = replace(readings, q=first.repeat(len(readings), axis=0))
         found = result.compensate(readings, readings.values, frame=frame)

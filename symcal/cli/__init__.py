@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from symcal.cli.parser import make_parser
-from symcal.errors import InputError, SymcalError, SymcalWarning
+from symcal.errors import InputError, JobError, SymcalError, SymcalWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -34,7 +34,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", SymcalWarning)
             from symcal.cli import commands
 
-            _say(getattr(commands, command)(**{k: v for k, v in options.items() if v is not None}))
+            result = getattr(commands, command)(
+                **{k: v for k, v in options.items() if v is not None}
+            )
+            if isinstance(result, commands.Failed):
+                _say(result.text)
+                raise JobError(result.reason)
+            _say(result)
         return 0
     except (SymcalError, OSError, MemoryError) as error:
         reason = str(error) or "out of memory; use a smaller table or pool"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,24 @@ from symcal.runtime.readings.checks import checked_poses
 from symcal.runtime.robot import Robot
 
 
+class Failed(NamedTuple):
+    """A result to print, though the job failed."""
+
+    text: str
+    reason: str
+
+
 def demo(**options: Any) -> object:
     return symcal.demo(**options)
 
 
 def calibrate(model: str, tables: list[str], out: str, **options: Any) -> object:
-    calibration, written = jobs.run_job(model, tables, out, options)
+    calibration, written, strict = jobs.run_job(model, tables, out, options)
+    if strict and calibration.verdict != "good":
+        return Failed(
+            f"{calibration}\n\n{written}",
+            f"the verdict is {calibration.verdict}, and --strict asks for good",
+        )
     return f"{calibration}\n\n{written}"
 
 

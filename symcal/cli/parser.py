@@ -76,6 +76,13 @@ _FLAGS = {
         "between two contact points", ("LABEL", "LABEL", "METRES"), nargs=3, action="append"
     ),
     "--payload": _flag("the mass at the tip, for compliance", "KG", type=float),
+    "--joint-map": _flag(
+        "a model's joint as a linear function of the table's",
+        "q3=q3+q2",
+        action="extend",
+        type=_names,
+    ),
+    "--strict": _flag("exit with 1 unless the verdict is good", action="store_true", default=None),
     # Compensating
     "--frame": _flag("of the targets (default: instrument)", choices=["instrument", "base"]),
     "--start": _flag("joint values in SI that choose the branch", "Q1,Q2,...", type=_numbers),
@@ -116,7 +123,8 @@ _COMMANDS = {
     "calibrate": (
         "identify a robot from tables of measurements, or from a job.toml",
         f"{_MODEL} tables -o:folder --kind {_TABLE} --orientation --joints --errors --free "
-        "--method --sigma --encoder-sigma --encoder-resolution --spacing --payload",
+        "--method --sigma --encoder-sigma --encoder-resolution --spacing --payload "
+        "--joint-map --strict",
     ),
     "predict": (
         "what the instrument would read at each row of joint values",

@@ -47,6 +47,8 @@ class Job:
     encoder_sigma: tuple[float, ...] | None = None
     encoder_resolution: tuple[float, ...] | None = None
     payload: float | None = None
+    joint_map: tuple[str, ...] = ()
+    strict: bool | None = None
 
     @property
     def inputs(self) -> list[str]:
@@ -135,6 +137,8 @@ def _settings(record: Job | TableSpec) -> dict[str, Any]:
 def _toml(value: object) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         quoted = json.dumps(value.encode(errors="replace").decode(), ensure_ascii=False)
         return quoted.replace("\x7f", "\\u007f")  # JSON allows this one bare, and TOML does not
@@ -208,6 +212,8 @@ def _as_typed(hint: Any, value: Any) -> Any:
 
 def _describe(hint: Any) -> str:
     text = str(hint)
+    if "bool" in text:
+        return "true or false"
     if "str, str" in text:
         return "[label, label, metres], or a list of those"
     one = "number" if "float" in text else "quoted text"

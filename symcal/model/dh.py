@@ -14,7 +14,13 @@ from symcal.errors import InputError, unknown
 from symcal.model.frames import Frame, exact, rot_x, rot_y, rot_z, skew, translate
 from symcal.model.instruments import add_instruments
 from symcal.model.model import Model
-from symcal.runtime.description.dh import NEARLY_PARALLEL, Convention, DHTable, Link
+from symcal.runtime.description.dh import (
+    NEARLY_PARALLEL,
+    Convention,
+    DHTable,
+    Link,
+    without_cancelling_offsets,
+)
 
 _STEPS = {
     "theta": rot_z,
@@ -53,7 +59,8 @@ class DHModel(Model):
 
     Rows count from 1, or from 0 if the first is fixed. Where a row joins two (nearly) parallel
     axes, Hayati's beta_i takes the place of d_i; a prismatic row keeps both. Where they also
-    coincide, b_i shifts along y, which theta_i cannot do without a lever.
+    coincide, b_i shifts along y, which theta_i cannot do without a lever. A table whose
+    d's cancel each other, as a factory's may, is first rewritten without them.
 
     Parameters
     ----------
@@ -88,6 +95,9 @@ class DHModel(Model):
             raise self._error("the table has no revolute or prismatic row")
         links = [self._numeric(link) for link in links]
         self.dh = DHTable(tuple(links), convention)
+        if hayati:
+            self.dh = without_cancelling_offsets(self.dh)
+            links = self.dh.links
         self._first = 0 if links[0].type == "fixed" else 1
         end = len(links) - 1 if convention == "dh" else 0  # the row that joins no two axes
         self._rows = [

@@ -14,6 +14,7 @@ from symcal.runtime.calibration.model import CalibratedModel
 from symcal.runtime.calibration.result import Calibration, model_of
 from symcal.runtime.description.schema import Description
 from symcal.runtime.joint_errors.term import Value
+from symcal.runtime.readings.joint_map import JointMap
 
 _TAKEN = ("joint_names", "parameter_names", "parameters", "true_joints")
 
@@ -62,16 +63,29 @@ def _assign(places: Sequence[str], nodes: Sequence[Node]) -> list[str]:
 class _GraphInputs:
     """The `Inputs` of a joint-space error, as the nodes of the C function's arguments."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, joint_map: JointMap | None) -> None:
         program, joints = Program(description), len(description.joints)
         self.graph = graph = program.nodes[0].graph
         inputs = [graph.leaf("input", i) for i in range(2 * joints + 1)]
         self.q, self.direction, self.temperature = inputs[:joints], inputs[joints:-1], inputs[-1]
+        read = self.q
+        if joint_map:
+            self.q = [
+                graph.total(x * k for x, k in zip(read, row, strict=True)) + b
+                for row, b in zip(joint_map.matrix.tolist(), joint_map.offset.tolist(), strict=True)
+            ]
+            self.direction = [
+                graph.total(x * k for x, k in zip(self.direction, row, strict=True))
+                for row in joint_map.motors.tolist()
+            ]
         nominal = {
             graph.leaf("parameter", i): graph.constant(x.nominal)
             for i, x in enumerate(description.parameters)
         }
-        loads = unlink([program.nodes[i] for i in description.loads], nominal)
+        loads = unlink(
+            [program.nodes[i] for i in description.loads],
+            nominal | dict(zip(read, self.q, strict=True)),
+        )
         self.loads = loads[:joints], loads[joints:]
 
     def apply(self, operation: str, *operands: Value) -> Value:
@@ -79,7 +93,7 @@ class _GraphInputs:
 
 
 def _correction(description: Description, model: CalibratedModel) -> list[str]:
-    inputs = _GraphInputs(description)
+    inputs = _GraphInputs(description, model.joint_map)
     corrected = list(inputs.q)
     for term, coefficients in zip(model.terms, model.coefficients, strict=True):
         pairs = zip(term.formula(inputs), coefficients.tolist(), strict=True)

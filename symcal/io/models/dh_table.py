@@ -12,9 +12,17 @@ from symcal.io.encoding import decode
 from symcal.io.tables.cells import RawTable
 from symcal.io.tables.headers import Columns
 from symcal.io.tables.write import table_text
-from symcal.runtime.description.dh import Convention, DHTable, JointType, Link
+from symcal.runtime.description.dh import (
+    Convention,
+    DHTable,
+    JointType,
+    Link,
+    without_cancelling_offsets,
+)
 
 MAX_LINKS = 200
+_LONGEST = 20.0  # m: a longer link is in millimetres
+_HUGE = 1e6  # in SI: no stated unit makes sense of this
 _UNITS = {"theta": "rad", "d": "m", "a": "m", "alpha": "rad", "beta": "rad"}
 _UNITS |= {"lower": "", "upper": ""}  # as the joint moves
 _TYPES: dict[str, JointType] = {"revolute": "revolute", "prismatic": "prismatic", "fixed": "fixed"}
@@ -43,6 +51,7 @@ def read_dh(
     if len(lines) > MAX_LINKS:
         raise InputError(f"{source}: past the limit of {MAX_LINKS} links; is it a DH table?")
 
+    too_long: list[InputError] = []  # unless later rows take such a length back
     flags, links = {"m": length_unit, "rad": angle_unit}, []
     for row, line in enumerate(lines):
         said = {role: column[row] for role, column in zip(texts, words, strict=True)}
@@ -59,33 +68,42 @@ def read_dh(
                 raise InputError(f"{where}: is empty; write 0 if that is meant")
             if not math.isnan(value):
                 values[role] = _in_si(value, si, found[role].unit, flags[si], where)
+                if si == "m" and not (found[role].unit or length_unit) and abs(value) >= _LONGEST:
+                    if role != "d":
+                        raise _wrong_unit(value, si, where)
+                    too_long.append(_wrong_unit(value, si, where))
         limits = [values[end] for end in ("lower", "upper") if end in values]
         if len(limits) == 1 or limits != sorted(limits):
             raise InputError(
                 f"{source}, line {line}: give both limits, the lower first, or neither"
             )
         links.append(Link(**values, type=kind, name=said.get("name") or None))
-    size = sum(abs(link.a) + abs(link.d) for link in links)
+    stated = DHTable(tuple(links), _convention(convention, content, source))
+    size = without_cancelling_offsets(stated).length
+    if too_long and size > _LONGEST:
+        raise too_long[0]
     if length_unit and not found["a"].unit and 0 < size < 0.005:
         raise InputError(
             f"{source}: in {length_unit} this robot is under 5 mm long; if the table is in metres, "
             "head its columns a [m] and d [m]"
         )
-    return DHTable(tuple(links), _convention(convention, content, source))
+    return stated
 
 
 def _in_si(value: float, si: str, stated: str | None, flagged: str | None, where: str) -> float:
     result = value * units.factor(stated or flagged or si, si, where)
-    if not abs(result) < (1e4 if stated or flagged else 20.0 if si == "m" else 4 * math.pi + 0.1):
-        name, flag = units.MISTAKEN_UNITS[si]
-        raise InputError(
-            f"{where}: {value:g} looks like {name}; say so in the header, or with {flag}"
-        )
+    if not abs(result) < (_HUGE if stated or flagged or si == "m" else 4 * math.pi + 0.1):
+        raise _wrong_unit(value, si, where)
     if si == "rad" and not stated and result != value and abs(abs(value) - math.pi / 2) < 1e-3:
         raise InputError(
             f"{where}: {value:g} looks like radians, not {flagged}; head the column [rad]"
         )
     return result
+
+
+def _wrong_unit(value: float, si: str, where: str) -> InputError:
+    name, flag = units.MISTAKEN_UNITS[si]
+    return InputError(f"{where}: {value:g} looks like {name}; say so in the header, or with {flag}")
 
 
 def _convention(given: str | None, content: bytes, source: str) -> Convention:

@@ -10,19 +10,21 @@ from symcal.errors import InputError
 from symcal.files import StrPath, read_json
 from symcal.runtime.base.formats import Format, Plain
 from symcal.runtime.base.serialization import damaged, from_plain, json_text, to_plain
-from symcal.runtime.calibration.record import Record
+from symcal.runtime.calibration.record import Record, earlier_verdict
 from symcal.runtime.calibration.result import Calibration
 from symcal.runtime.description.migrations import add_tree_and_types
 from symcal.runtime.description.schema import Description
 from symcal.runtime.joint_errors import JOINT_ERRORS, with_its_effect
 from symcal.runtime.kinematics.interface import Kinematics, evaluator_of
+from symcal.runtime.readings.joint_map import JointMap
 
 
-def _upgrade_model(calibration: Plain) -> Plain:
-    return calibration | {"model": add_tree_and_types(calibration["model"])}
+def _add_tree_and_verdict(calibration: Plain) -> Plain:
+    model = add_tree_and_types(calibration["model"])
+    return calibration | {"model": model, "verdict": earlier_verdict(calibration)}
 
 
-CALIBRATION_FORMAT = Format(_upgrade_model)
+CALIBRATION_FORMAT = Format(_add_tree_and_verdict)
 
 
 def calibration_text(calibration: Calibration) -> str:
@@ -55,6 +57,10 @@ def read_calibration(
     calibration = dataclasses.replace(calibration, parameters=parameters)
     if not _holds_together(calibration):
         raise damaged(where, "contradicts its own model")
+    try:
+        JointMap.parse(calibration.joint_map, robot.joint_names)
+    except InputError:
+        raise damaged(where, "has a joint map that does not fit its model") from None
     return calibration
 
 
@@ -67,6 +73,7 @@ def _holds_together(calibration: Calibration) -> bool:
         and calibration.covariance.shape == (fixed, fixed)
         and calibration.joints_measured.shape == (3, len(joints))
         and bool(calibration.views)
+        and calibration.poor == (calibration.verdict == "poor")
         and all(
             channel.kind in robot.kinds
             and len(channel.slots) == own

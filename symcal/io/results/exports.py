@@ -57,6 +57,13 @@ def export(calibration: Calibration, details: FitDetails) -> Exports:
             f"was fitted again without them, which costs {amount(rigid.cost, 'm')} on average; "
             "`symcal compensate` uses the full model."
         )
+    if files and calibration.joint_map:
+        remarks.append(
+            f"The exports take the model's joints: {', '.join(calibration.joint_map)}, "
+            "from "
+            "the "
+            "table's."
+        )
     zeros = [parameter.name for parameter in robot.parameters if parameter.role == "offset"]
     if any(calibration.parameters[name].fitted for name in zeros):
         try:

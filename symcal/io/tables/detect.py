@@ -26,7 +26,7 @@ class ColumnMap:
 
 def apply_choices(robot: Evaluator, columns: Columns, choices: Sequence[str]) -> list[ColumnRef]:
     """Take in --columns. Returns its plain entries, which list the measurement's columns."""
-    known = {*robot.joint_names, "temperature", *orientations.MATRIX, *_ANGLES}
+    known = {*robot.joint_names, "temperature", "time", *orientations.MATRIX, *_ANGLES}
     known |= {f"q{i + 1}" for i in range(len(robot.joint_names))}
     for measurement in robot.measurements:
         known |= {measurement.name, *measurement.columns}
@@ -95,7 +95,7 @@ def detect_columns(
         raise _nothing_found(columns, chosen)
     (column_map,) = column_maps
     has_xyz = "x" in _roles(column_map)
-    if has_xyz and not columns.is_assigned("x") and (rival := columns.rival_of_xyz()):
+    if has_xyz and not columns.assigned("x") and (rival := columns.rival_of_xyz()):
         raise InputError(
             f"{columns.source}: both x,y,z and {','.join(rival)} could be what was measured; "
             "say which with --columns"

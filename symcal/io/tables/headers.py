@@ -14,6 +14,7 @@ from symcal.io.tables.cells import Column, RawTable
 _JOINT_STEMS = ("q", "j", "joint", "axis", "theta")
 _OTHER_NAMES = {
     "temperature": ("temp",),
+    "time": ("timestamp", "stamp"),
     **{f"q{axis}": (f"quat{axis}", f"quaternion{axis}") for axis in "xyzw"},
     **{f"t{axis}": (f"m{axis}",) for axis in "xyz"},
 }
@@ -86,8 +87,8 @@ class Columns:
         candidates = (self._lookup(name) for name in (role, *_OTHER_NAMES.get(role, ())))
         return next(filter(None, candidates), None)
 
-    def is_assigned(self, role: str) -> bool:
-        return role in self._assigned
+    def assigned(self, role: str) -> ColumnRef | None:
+        return self._assigned.get(role)
 
     def find_all(self, roles: Sequence[str]) -> list[ColumnRef] | None:
         found = [self.find(role) for role in roles]

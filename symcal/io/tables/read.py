@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from symcal.runtime.readings.table import Readings
 
 log = logging.getLogger("symcal")
 _NO_ANGLE = 15.0  # rad: more than two turns
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,16 @@ def read_readings(robot: Evaluator, spec: TableSpec, joints_needed: bool = True)
     joints = find_joints(robot, reader.columns, joints_needed)
     column_map = detect_columns(robot, reader.columns, reader.listed, spec.kind, spec.orientation)
     return reader.read(joints, column_map)
+
+
+def unused_columns(robot: Evaluator, spec: TableSpec) -> list[str]:
+    """The headers of the columns that `read_readings` has no role for."""
+    reader = _Reader(robot, spec)
+    joints = find_joints(robot, reader.columns)
+    reader.choose(
+        joints, detect_columns(robot, reader.columns, reader.listed, spec.kind, spec.orientation)
+    )
+    return reader.unused()
 
 
 def read_poses(robot: Evaluator, spec: TableSpec) -> Readings:
@@ -78,15 +90,29 @@ class _Reader:
         self.listed = apply_choices(robot, self.columns, spec.columns)
         self._wanted: dict[tuple[str, int, str], tuple[ColumnRef, str]] = {}
 
-    def read(self, joints: list[ColumnRef], column_map: ColumnMap | None) -> Readings:
-        robot, spec = self._robot, self._spec
+    def choose(self, joints: list[ColumnRef], column_map: ColumnMap | None) -> ColumnRef | None:
+        """Give the columns their roles. Returns that of the labels, if there is one."""
+        robot = self._robot
         for i, (joint, found) in enumerate(zip(robot.joints, joints, strict=False)):
             self._want("joints", i, joint.name, found, joint.unit)
             names = (joint.name, f"q{i + 1}", found.column.name)
             directions = (self.columns.find(f"dir_{name}") for name in names if name)
             self._want("directions", i, joint.name, next(filter(None, directions), None), "1")
         self._want("temperature", 0, "temperature", self.columns.find("temperature"), "K")
-        label = self._want_measurement(column_map) if column_map else None
+        return self._want_measurement(column_map) if column_map else None
+
+    def unused(self) -> list[str]:
+        used = self._places()
+        grids = self.columns.grids
+        return [
+            x.header
+            for grid in grids
+            for x in grid.columns
+            if x.header and (id(grid), x.index) not in used
+        ]
+
+    def read(self, joints: list[ColumnRef], column_map: ColumnMap | None) -> Readings:
+        robot, spec, label = self._robot, self._spec, self.choose(joints, column_map)
         lines, numbers, labels = self._load(label)
         n = len(lines)
 
@@ -108,11 +134,26 @@ class _Reader:
             labels=labels if spec.label is None else [spec.label] * n,
             temperature=None if temperature is None else temperature[:, 0],
             direction=gathered("directions", len(joints)),
+            time=self._times(n) if column_map else None,
             instrument=spec.instrument,
             tool=spec.tool,
             source=spec.path,
             lines=lines,
         )
+
+    def _times(self, rows: int) -> Floats | None:
+        """In seconds. With stamps that are no plain numbers, the row order stands for time."""
+        for grid in self.columns.grids[::-1]:  # the instrument's own, if both files have one
+            with contextlib.suppress(InputError):
+                found = self.columns.assigned("time") or Columns([grid]).find("time")
+                if found and (id(found.grid), found.column.index) not in self._places():
+                    times = found.grid.read([found.column], [])[1][:, 0]
+                    seconds = _SECONDS.get((found.column.unit or "s").casefold(), 1.0)
+                    return times * seconds if len(times) == rows else None
+        return None
+
+    def _places(self) -> list[tuple[int, int]]:
+        return [(id(found.grid), found.column.index) for found, _ in self._wanted.values()]
 
     def _want(self, part: str, index: int, role: str, found: ColumnRef | None, si: str) -> None:
         if found:
@@ -134,7 +175,7 @@ class _Reader:
         return self.columns.find(measurement.name) if measurement.is_contact else None
 
     def _load(self, label: ColumnRef | None) -> tuple[Any, dict[tuple[str, int, str], Floats], Any]:
-        places = [(id(found.grid), found.column.index) for found, _ in self._wanted.values()]
+        places = self._places()
         for place, (found, _) in zip(places, self._wanted.values(), strict=True):
             if places.count(place) > 1:
                 raise InputError(

@@ -47,3 +47,7 @@ def table(rows: Sequence[Sequence[str]], align: str = "<") -> str:
         return "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
 
     return "\n".join(map(line, rows))
+
+
+def signed_amount(value: float, unit: str) -> str:
+    return f"{'+' if value > 0 else ''}{amount(value, unit)}"

@@ -8,6 +8,8 @@ Reference: Wilson and Hilferty, "The distribution of chi-square", PNAS 17(12), 1
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats
@@ -25,3 +27,16 @@ def weighted_median(values: Floats, weights: Floats | None) -> float:
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(cumulative, cumulative[-1] / 2)]])
+
+
+def f_as_normal(ratio: float, first: float, second: float) -> float:
+    """The standard normal value that is as rare as this `ratio` of two variances.
+
+    They have the degrees of freedom `first` and `second`. This is Paulson's form of the above.
+    """
+    a, b, root = 2 / (9 * first), 2 / (9 * second), max(ratio, 0) ** (1 / 3)
+    return float(((1 - b) * root - (1 - a)) / math.sqrt(a + b * root**2))
+
+
+def tail_probability(normal: float) -> float:
+    return math.erfc(normal / math.sqrt(2)) / 2

@@ -23,7 +23,8 @@ from symcal.runtime.kinematics.inverse import solve_joints
 from symcal.runtime.kinematics.sampling import low_discrepancy
 from symcal.runtime.measurements.pose import UNIT_LENGTH
 from symcal.runtime.measurements.vector import MeasurementType
-from symcal.runtime.readings.poses import Poses, approach_directions
+from symcal.runtime.readings.checks import directions
+from symcal.runtime.readings.poses import Poses
 from symcal.runtime.readings.table import Readings
 
 _NEARBY = 0.1  # rad or m: so small a correction keeps the posture, even across a singularity
@@ -61,7 +62,9 @@ def compensate(
         _require_seen_from_base(robot)
         vector = np.where(has_role(robot.parameters, "instrument"), robot.nominal, vector)
     if not isinstance(q, Readings):
-        start = np.atleast_2d(model.joint_range[1] if q is None else as_floats(q, "q"))
+        start = np.atleast_2d(
+            model.table_joints(model.joint_range[1]) if q is None else as_floats(q, "q")
+        )
         if wanted is not None and len(start) <= 1:
             start = start.repeat(len(wanted), axis=0)
         q = Readings("", start)
@@ -82,10 +85,11 @@ def compensate(
     elif wanted is not None:
         solver.retry(solved, reached, poses.q)
         if any(isinstance(term, Backlash) for term in model.terms):
-            direction = approach_directions(solved)
-            if stated is not None:
-                unstated = np.isnan(np.asarray(stated, float))
-                direction = np.where(unstated, direction, poses.direction)
+            direction = directions(
+                solved,
+                None if stated is None else as_table(stated, robot.joint_names, "direction"),
+                model.joint_map,
+            )
             solver = replace(solver, poses=replace(poses, direction=direction))
             again = np.flatnonzero(reached)
             solved[again], reached[again] = solver.solve(again, solved[again])
@@ -97,6 +101,12 @@ def compensate(
             f"{(~reached).sum()} target(s) cannot be reached on this branch and inside the joint "
             f"limits: {poses.name_rows(~reached)}"
         )
+    # As a change of what was given, so that angles stay in the turn in which they came.
+    solved = (
+        np.asarray(q.q, float).reshape(solved.shape)
+        + model.table_joints(solved)
+        - model.table_joints(poses.q)
+    )
     return Compensation(np.where(reached[:, None], solved, np.nan), reached, miss)
 
 

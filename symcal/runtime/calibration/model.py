@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from symcal.errors import InputError, warn
 from symcal.runtime.base.arrays import Floats
+from symcal.runtime.joint_errors.backlash import Backlash
 from symcal.runtime.joint_errors.basis import basis_matrix, true_joints
 from symcal.runtime.joint_errors.curve import Curve
 from symcal.runtime.joint_errors.temperature import Temperature
@@ -18,6 +19,7 @@ from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.measurements.vector import MeasurementType
 from symcal.runtime.problem.parameters import Channel
 from symcal.runtime.readings.checks import checked_poses
+from symcal.runtime.readings.joint_map import JointMap
 from symcal.runtime.readings.poses import Poses
 from symcal.runtime.readings.table import Readings
 
@@ -32,6 +34,7 @@ class CalibratedModel:
     channels: tuple[Channel, ...]
     terms: tuple[JointError, ...]
     joint_range: Floats  # the least of each joint, a typical pose, and the greatest
+    joint_map: JointMap | None = None
 
     @property
     def coefficients(self) -> list[Floats]:
@@ -41,9 +44,15 @@ class CalibratedModel:
         return [values[start:stop] for start, stop in pairwise(ends)]
 
     def poses(self, q: ArrayLike | Readings) -> Poses:
-        poses = checked_poses(self.robot, q if isinstance(q, Readings) else Readings("", q))
+        poses = checked_poses(
+            self.robot, q if isinstance(q, Readings) else Readings("", q), self.joint_map
+        )
         poses.require_joints()
         return poses
+
+    def table_joints(self, q: Floats) -> Floats:
+        """The model's joints as the user's tables have them."""
+        return self.joint_map.to_table(q) if self.joint_map else q
 
     def channel(self, table: int = 0, marker: int = 0) -> Channel:
         for channel in self.channels:
@@ -84,6 +93,14 @@ class CalibratedModel:
     def warn_of_extrapolation(self, poses: Poses) -> None:
         if poses.temperature is None and any(isinstance(x, Temperature) for x in self.terms):
             warn("no temperature is given, so the middle of the measured range is assumed")
+        # The first row of a path has no direction either, but there it is one pose of many.
+        backlash = [x.joint for x in self.terms if isinstance(x, Backlash)]
+        if backlash and len(poses) and not poses.direction[:, backlash].any():
+            warn(
+                "the joints' last directions are unknown, so their backlash is left out; give "
+                "the poses in "
+                "the order of the path, or state `direction` in Readings, or dir_<joint> columns"
+            )
         beyond = {}
         for term in (x for x in self.terms if isinstance(x, Curve)):
             outside = np.abs(poses.q[:, term.joint] - term.middle) > term.reach + _OUTSIDE

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import typing
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.formats import Plain
 from symcal.runtime.joint_errors.term import Term
 from symcal.runtime.kinematics.interface import Kinematics
 from symcal.runtime.observability.uncertainty import Expected
 from symcal.runtime.problem.parameters import Channel
+
+Verdict = Literal["good", "doubtful", "poor"]
+VERDICTS = typing.get_args(Verdict)
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Statistics:
 
 @dataclass(frozen=True)
 class Errors:
-    """Lengths of the errors of one quantity on held-out rows, outliers apart.
+    """Lengths of the errors of one quantity on held-out poses.
 
     `before` is the nominal robot, with only the instrument and the tool placed.
     """
@@ -90,3 +96,18 @@ class Record:
     gains: tuple[Gain, ...] = ()
     notes: tuple[str, ...] = ()
     poor: bool = False
+    verdict: Verdict = "doubtful"
+    joint_map: tuple[str, ...] = ()
+
+
+def earlier_verdict(record: Plain) -> Verdict:
+    """For a record from before verdicts were stored: what its summary said, in effect.
+
+    Its held-out errors left out every outlier, so they cannot vouch for a fit that had any.
+    """
+    if record.get("poor"):
+        return "poor"
+    first = (record.get("held_out") or [None])[0]
+    gained = first and first["after"]["mean"] <= 0.95 * first["before"]["mean"]
+    doubts = record.get("notes") or any(table["outliers"] for table in record["tables"])
+    return "good" if gained and not doubts else "doubtful"

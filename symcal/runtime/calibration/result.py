@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 
 from symcal.runtime.base.arrays import Floats, as_floats
 from symcal.runtime.base.formatting import Printable
+from symcal.runtime.base.serialization import to_plain
 from symcal.runtime.calibration.compensation import Compensation, compensate
 from symcal.runtime.calibration.model import CalibratedModel
-from symcal.runtime.calibration.record import Record
+from symcal.runtime.calibration.record import Record, earlier_verdict
 from symcal.runtime.calibration.summary import summary
 from symcal.runtime.joint_errors import with_its_effect
 from symcal.runtime.kinematics.interface import evaluator_of
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
+from symcal.runtime.readings.joint_map import JointMap
 from symcal.runtime.readings.table import Readings
 
 
@@ -47,9 +49,15 @@ class Calibration(Record, Printable):
         The position error that the remaining uncertainty implies, and the blind spots.
     gains : tuple of Gain
     notes : tuple of str
-        Reasons to distrust the fit, and their likely causes.
+        What was found in the readings, the gravest first, each with what to do about it.
+    verdict : {"good", "doubtful", "poor"}
+        "good": on new poses within the measured range, the true mean error is at most twice the
+        held-out mean. "doubtful": the fit may be right, but these readings cannot show it.
+        "poor": the model does not explain the readings.
     poor : bool
-        Whether the model fails to explain the readings.
+        Whether that is the verdict.
+    joint_map : tuple of str
+        As it was given. `predict` and `compensate` take and return the table's joints.
     """
 
     _details: FitDetails | None = None
@@ -57,6 +65,9 @@ class Calibration(Record, Printable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """From a pickle of any release. What is no longer a field is let go."""
         vars(self).update({x.name: state[x.name] for x in fields(self) if x.name in state})
+        if "verdict" not in state:
+            keys = "poor", "held_out", "notes", "tables"
+            vars(self)["verdict"] = earlier_verdict({key: to_plain(state[key]) for key in keys})
 
     def __str__(self) -> str:
         return summary(self)
@@ -122,7 +133,12 @@ def model_of(record: Record) -> CalibratedModel:
     values = np.array([estimate.value for estimate in record.parameters.values()])
     terms = tuple(map(with_its_effect, record.terms))
     return CalibratedModel(
-        evaluator_of(record.robot), values, record.views, terms, record.joints_measured
+        evaluator_of(record.robot),
+        values,
+        record.views,
+        terms,
+        record.joints_measured,
+        JointMap.parse(record.joint_map, record.robot.joint_names),
     )
 
 

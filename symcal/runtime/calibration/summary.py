@@ -6,7 +6,6 @@ from symcal.runtime.base.formatting import amount, figure, shown, table
 from symcal.runtime.calibration.record import Record, TableFit
 from symcal.runtime.kinematics.interface import evaluator_of
 
-_NO_GAIN = 0.95  # of the error before: a smaller fall is within the scatter of the figure
 _UNSEEN = 1e-5  # m: below any robot's repeatability
 
 
@@ -31,27 +30,54 @@ def summary(record: Record) -> str:
         rows = [(f"  {name}", *figures) for name, *figures in gain_rows(record)]
         parts.append(table([("Error terms", "rms residual", "log evidence"), *rows]))
     parts += [str(record.expected)] if record.expected else []
-    closing = [f"Verdict: {verdict(record)[1]}", *(f"  - {note}" for note in record.notes)]
+    closing = [
+        f"Verdict: {record.verdict}: {verdict_text(record)}",
+        *filter(None, [left_out_text(record)]),
+        *(f"  - {note}" for note in record.notes),
+    ]
     return "\n\n".join([*parts, "\n".join(closing)])
 
 
-def verdict(record: Record) -> tuple[str, str]:
-    if record.poor:
-        return "poor", "do not use this calibration until the cause of its poor fit is found."
+def verdict_text(record: Record) -> str:
+    """What the verdict means for this fit, as a sentence."""
+    if record.verdict == "poor":
+        return "do not use this calibration, as the model does not explain the readings."
     if not record.held_out:
-        return "doubtful", "unverified, as no poses were held out."
+        return "unverified, as no poses were held out."
     first = record.held_out[0]
-    if first.after.mean > _NO_GAIN * first.before.mean:
-        return "doubtful", "on held-out poses this is no better than the nominal robot."
     before, after = (amount(each.mean, first.unit) for each in (first.before, first.after))
-    gain = f"the held-out error falls from {before} to {after}"
+    if record.verdict == "doubtful":
+        return (
+            "the fit may be right, but these readings cannot show it. The held-out error goes "
+            f"from {before} to {after}."
+        )
+    return f"trust it within the measured range. The held-out error falls from {before} to {after}."
+
+
+def left_out_text(record: Record) -> str:
+    """What the held-out error does not cover, where the instrument sees only a part."""
+    robot = evaluator_of(record.robot)
+    measurements = [robot.measurement(table.kind) for table in record.tables]
     unseen = record.expected.unseen if record.expected else 0
-    if unseen > _UNSEEN:
-        left = amount(unseen, "m")
-        return "doubtful", f"{gain}, but about {left} of position error stays unseen."
-    if record.notes:
-        return "doubtful", f"{gain}, with reservations."
-    return "good", f"trust it within the measured range: {gain}."
+    whole = any(
+        x.locates_target and all(table.sigma[:3])
+        for x, table in zip(measurements, record.tables, strict=True)
+    )
+    if (
+        not record.held_out
+        or record.poor
+        or robot.position is None
+        or (whole and unseen <= _UNSEEN)
+    ):
+        return ""
+    what = "the gap at the contact" if measurements[0].is_contact else "what the instrument reads"
+    text = f"That figure is of {what}, and not the tool's absolute position."
+    if record.expected and unseen > _UNSEEN:
+        causes = ", ".join(record.expected.causes)
+        text += (
+            f" It leaves out about {amount(unseen, 'm')} that this instrument cannot see: {causes}."
+        )
+    return text
 
 
 def gain_rows(record: Record) -> list[tuple[str, str, str]]:

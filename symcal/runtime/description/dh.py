@@ -22,6 +22,7 @@ from symcal.runtime.base.rotations import matrix_from_rotvec, transform
 Convention = Literal["dh", "mdh"]
 JointType = Literal["revolute", "prismatic", "fixed"]
 NEARLY_PARALLEL = 0.1  # the sine of the angle between two axes, below which DH is near singular
+_CANCELLING = 0.5  # a table that can be written in under this share of its length
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Link:
 class DHTable:
     links: tuple[Link, ...]
     convention: Convention = "dh"
+
+    @property
+    def length(self) -> float:
+        return sum(abs(link.a) + abs(link.d) for link in self.links)
 
     def forward(self, q: Sequence[float]) -> Floats:
         frame, values = np.eye(4), iter(q)
@@ -123,3 +128,28 @@ def _reaching(guide: Link, point: Floats, direction: Floats) -> Link:
     beta = np.arcsin(x) if abs(x) > 1e-15 else 0.0
     values = {"theta": theta, "d": d, "a": a, "alpha": np.arctan2(-y, z), "beta": beta}
     return replace(guide, **{key: float(value) for key, value in values.items()})  # type: ignore[arg-type]
+
+
+def without_cancelling_offsets(table: DHTable) -> DHTable:
+    """The same kinematics, in Hayati's form where the table's own is near singular.
+
+    Between axes that are almost parallel, the common normal lies far outside the robot. Factory
+    tables then have a d of hundreds of metres, which the next row takes back, and a microradian
+    of error in alpha moves the tool by a millimetre.
+    """
+    if not any(1e-12 < abs(np.sin(link.alpha)) < NEARLY_PARALLEL for link in table.links):
+        return table
+    frame, axes = np.eye(4), []
+    for link in table.links:
+        before, frame = frame, frame @ link.matrix(table.convention)
+        if link.type != "fixed":
+            axes.append((link, before if table.convention == "dh" else frame))
+    twists = [
+        [*np.cross(at[:3, 2], frame[:3, 3] - at[:3, 3]), *at[:3, 2]]
+        if link.type == "revolute"
+        else [*at[:3, 2], 0, 0, 0]
+        for link, at in axes
+    ]
+    guides = [replace(link, d=0.0) for link, _ in axes[:-1]] + [axes[-1][0]]
+    compact = dh_from_twists(guides, np.transpose(twists), frame, table.convention)
+    return compact if compact.length < _CANCELLING * table.length else table

@@ -1,6 +1,6 @@
 """Judge a fit on poses that it was not fitted to: five-fold cross-validation.
 
-A pose is held out whole, with all its markers and its repeats.
+A pose is held out whole, with all its markers, its repeats and its close neighbours: see `folds`.
 
 Reference: Stone, "Cross-validatory choice and assessment of statistical predictions", J. Royal
 Statistical Society B 36(2), 1974.
@@ -19,12 +19,13 @@ from symcal.errors import SymcalError
 from symcal.runtime.base.arrays import Floats, Ints
 from symcal.runtime.estimation.error_terms.selection import Selection, TermSearch
 from symcal.runtime.estimation.estimator import Estimator
+from symcal.runtime.estimation.folds import FOLDS, split
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 
 log = logging.getLogger("symcal")
-FOLDS = 5
-_ENOUGH = 200  # held-out poses: once there are so many, further folds add little
+# Once so many poses in so many cells have been held out, further folds add little.
+_ENOUGH_POSES, _ENOUGH_CELLS = 200, 20
 _CAP = 5  # median errors: one gross error must not decide whether terms help
 
 
@@ -46,14 +47,13 @@ class HeldOut:
 
 def hold_out(problem: Problem, estimator: Estimator, search: TermSearch | None) -> HeldOut | None:
     """Fit from scratch without a fifth of the poses, and predict those; repeat if they are few."""
-    groups = problem.pose_groups()
-    count = max(int(each.max(initial=0)) for each in groups) + 1
-    fold_of = np.random.default_rng(0).permutation(count) % FOLDS
-    folds = min(FOLDS, count, math.ceil(_ENOUGH * FOLDS / count))
+    groups, fold_of = split(problem)
+    poses, cells = (np.concatenate(x).max() + 1 for x in (problem.pose_groups(), groups))
+    folds = min(FOLDS, cells, math.ceil(FOLDS * max(_ENOUGH_POSES / poses, _ENOUGH_CELLS / cells)))
     parts: list[list[tuple[Ints, Floats]]] = [[] for _ in problem.tables]
     for fold in range(folds):
         log.info("fitting without fifth %d of the poses, to judge the fit on it", fold + 1)
-        training = problem.subset([fold_of[each] != fold for each in groups])
+        training = problem.subset([each != fold for each in fold_of])
         try:
             start = estimator.start(training)
             rigid = estimator.fit(training, start)
@@ -62,11 +62,11 @@ def hold_out(problem: Problem, estimator: Estimator, search: TermSearch | None) 
             states = estimator.baseline(training, start), rigid, full
         except SymcalError:
             return None  # too little is left. Any fault of the data shows again in the full fit.
-        for table, fitted, group, part in zip(
-            problem.tables, training.tables, groups, parts, strict=True
+        for table, fitted, own, part in zip(
+            problem.tables, training.tables, fold_of, parts, strict=True
         ):
             known = fitted.seen[table.label_of]
-            rows = np.flatnonzero((fold_of[group] == fold) & known.any(axis=1))
+            rows = np.flatnonzero((own == fold) & known.any(axis=1))
             residuals = np.array(
                 [problem.residuals(table[rows], x.values, x.terms) for x in states]
             )
@@ -82,7 +82,7 @@ def hold_out(problem: Problem, estimator: Estimator, search: TermSearch | None) 
 
 
 def _terms_help(tables: list[tuple[Ints, Floats]], groups: list[Ints], rigid: Fit) -> bool:
-    """Whether the terms lower the held-out error by more than its standard error, pose by pose.
+    """Whether the terms lower the held-out error by more than its standard error, cell by cell.
 
     The evidence takes the noise to be independent and alike. Where it is not, this has the say.
     """

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from symcal.errors import InputError, listing
-from symcal.runtime.base.arrays import Ints
+from symcal.runtime.base.arrays import Ints, Mask
 from symcal.runtime.description.schema import has_role
 from symcal.runtime.estimation.initial_guess import initial_guess
+from symcal.runtime.estimation.robust_fit.fit import robust_fit
 from symcal.runtime.observability.identifiable import independent
 from symcal.runtime.observability.rank import numerical_rank, spread_out, stacked_jacobian
+from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.solver import solve
 from symcal.runtime.problem.state import Fit, State
@@ -21,11 +24,12 @@ from symcal.runtime.readings.poses import pose_numbers
 
 Solver = Callable[[Problem, State], Fit]
 ENOUGH_FOR_SETUP = 2000  # poses of a table; more would not move a dozen parameters
+_FAR = 8  # times the distance from the middle within which three quarters of the readings lie
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    solver: Solver = solve
+    solver: Solver = robust_fit
     offsets_only: bool = False
     named: Ints | None = None  # the robot's parameters that the user set free
 
@@ -44,8 +48,10 @@ class Estimator:
             raise InputError("no parameter is left to fit; set some free")
         subsample = problem.subsample(ENOUGH_FOR_SETUP)
         subsample.require_reached(subsample.all_residuals(problem.nominal))
-        values = initial_guess(problem, free)
-        return State(problem.parameters, values, values, free)
+        values = initial_guess(subsample.subset([_plausible(x) for x in subsample.tables]), free)
+        # Where the poses do not show the tool's place, its guess is noise. It is to stay nominal.
+        tool = has_role(problem.parameters, "tool") & [x.unit == "m" for x in problem.parameters]
+        return State(problem.parameters, values, np.where(tool, problem.nominal, values), free)
 
     def baseline(self, problem: Problem, start: State) -> State:
         """The nominal robot with the best set-up, against which a calibration is measured."""
@@ -57,6 +63,17 @@ class Estimator:
     def fit(self, problem: Problem, start: State) -> Fit:
         """`start` is from `start`, or an earlier fit to some of the same rows."""
         return self.solver(problem.gauged(start.prior_mean, start.free), start)
+
+
+def _plausible(table: Observations) -> Mask:
+    """Without readings that lie far outside all the others, which would ruin a closed form."""
+    kept = np.ones(len(table), bool)
+    for quantity in table.measurement.quantities if len(table) else ():
+        values = table.values[..., quantity.rows]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of NaN columns
+            away = np.nan_to_num(np.abs(values - np.nanmedian(values, axis=0))).max(axis=(1, 2))
+        kept &= away <= (_FAR * np.quantile(away, 0.75) or np.inf)
+    return kept
 
 
 def least_squares(problem: Problem, start: State, may_drop: bool) -> Fit:

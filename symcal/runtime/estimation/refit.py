@@ -11,7 +11,6 @@ from symcal.runtime.calibration.model import CalibratedModel
 from symcal.runtime.calibration.result import FitDetails
 from symcal.runtime.description.schema import has_role
 from symcal.runtime.estimation.estimator import Estimator
-from symcal.runtime.problem.state import State
 
 _ENOUGH_POSES = 20_000  # of a table: more would not change the geometry
 
@@ -25,15 +24,18 @@ class Refit:
 
 
 def refit(model: CalibratedModel, details: FitDetails, offsets_only: bool = False) -> Refit:
-    robot, problem, fit = model.robot, details.problem.subsample(_ENOUGH_POSES), details.fit
+    robot, problem = model.robot, details.problem.subsample(_ENOUGH_POSES)
     count, own = len(problem.parameters), slice(len(robot.nominal))
-    free = fit.free[fit.free < count]
+    fit = details.fit.keeping(lambda term: term.transient)[
+        0
+    ]  # the exports too are of the settled robot
+    free = fit.free
     if offsets_only:
-        free = free[~has_role(problem.parameters, "geometry")[free]]
-    if len(free) == len(fit.free):
+        free = free[(free >= count) | ~has_role(fit.parameters, "geometry")[free]]
+    if len(free) == len(details.fit.free):
         return Refit(model.values[own], 0.0)
 
-    values = problem.nominal.copy()
+    values = np.array([parameter.nominal for parameter in fit.parameters])
     values[free] = fit.values[free]
     if len(free):
         # What is left out becomes noise, so a stated noise no longer holds.
@@ -43,7 +45,7 @@ def refit(model: CalibratedModel, details: FitDetails, offsets_only: bool = Fals
             else replace(table, sigma=None)
             for table in problem.tables
         )
-        start = State(fit.parameters[:count], values, fit.prior_mean[:count], free)
+        start = fit.state(values=values, free=free, noise=())
         values = Estimator().fit(unstated, start).values
 
     if robot.position is None:

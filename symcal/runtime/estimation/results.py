@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from symcal.errors import warn
-from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.arrays import Floats, Mask
 from symcal.runtime.calibration.record import Errors, Estimate, Statistics, TableFit
 from symcal.runtime.calibration.result import Calibration
 from symcal.runtime.estimation.cross_validation import HeldOut
@@ -22,6 +24,15 @@ from symcal.runtime.problem.state import Fit, State
 from symcal.runtime.problem.weighting import Weighting
 
 
+class Figures(NamedTuple):
+    """The held-out errors of one quantity, and how many blunders were left out of them."""
+
+    errors: Errors
+    before: Floats
+    after: Floats
+    left_out: int
+
+
 def recorded(
     robot: Kinematics,
     method: str,
@@ -31,7 +42,9 @@ def recorded(
     channels: Iterable[Channel],
     tables: Iterable[TableFit],
 ) -> Calibration:
-    """`covariance` is that of the free values."""
+    """`covariance` is that of the free values. Transient terms are left out."""
+    state, kept = state.keeping(lambda term: not term.transient)
+    covariance = covariance[np.ix_(kept, kept)]
     whole = np.zeros((len(state.values),) * 2)
     whole[np.ix_(state.free, state.free)] = covariance
     sigmas, free = np.sqrt(np.abs(np.diag(whole))).tolist(), set(state.free.tolist())
@@ -56,7 +69,7 @@ def recorded(
 
 
 def table_fit(table: Table, weighting: Weighting) -> TableFit:
-    poses, outliers = table.observations.poses, weighting.outliers.any(axis=1)
+    poses, outliers = table.observations.poses, weighting.outlying_poses
     lines = tuple(np.unique(poses.lines[outliers]).tolist())
     if lines:
         warn(f"{len(lines)} outlier(s) down-weighted: {poses.name_rows(outliers)}")
@@ -67,19 +80,37 @@ def table_fit(table: Table, weighting: Weighting) -> TableFit:
 
 
 def held_out_errors(
-    problem: Problem, held_out: HeldOut, fits: Sequence[TableFit]
-) -> Iterator[tuple[Errors, tuple[Floats, Floats]]]:
-    """Of each quantity of each table: the figures, and the errors behind them."""
-    for i, table in enumerate(problem.tables):
-        rows, *residuals = held_out.tables[i]
-        sound = ~np.isin(table.poses.lines[rows], fits[i].outliers)[:, None]
-        sound = sound & np.isfinite(residuals[1]).all(axis=2)
-        for name, unit, group in table.measurement.quantities:
-            read = sound & ~table.missing[rows][..., group].all(axis=2)
-            before, after = (np.linalg.norm(each[read][:, group], axis=1) for each in residuals)
+    problem: Problem, held_out: HeldOut, blunders: Sequence[Mask]
+) -> Iterator[Figures]:
+    """Of each quantity of each table. The repeats of a pose count as one.
+
+    `blunders` are the outliers that lie at random, by pose and feature. Only those of them are left
+    out that miss by more than the nominal robot ever does, since any other may be the robot's own.
+    """
+    for i, (table, (rows, *residuals)) in enumerate(
+        zip(problem.tables, held_out.tables, strict=True)
+    ):
+        known, suspects = np.isfinite(residuals[1]).all(axis=2), blunders[i][rows]
+        sizes = [
+            [np.linalg.norm(x[..., each.rows], axis=2) for x in residuals]
+            for each in table.measurement.quantities
+        ]
+        gross = [after > np.nanmax(before[known & ~suspects], initial=0) for before, after in sizes]
+        counted = known & ~(suspects & np.any(gross, axis=0))
+        for (name, unit, group), (before, after) in zip(
+            table.measurement.quantities, sizes, strict=True
+        ):
+            read = counted & ~table.missing[rows][..., group].all(axis=2)
             if read.any():
-                statistics = Statistics.of(before), Statistics.of(after)
-                yield Errors(i, name, unit, len(after), *statistics), (before, after)
+                weights = table.share_of_pose[rows[np.nonzero(read)[0]]]
+                statistics = (_statistics(x[read], weights) for x in (before, after))
+                errors = Errors(i, name, unit, int(read.sum()), *statistics)
+                yield Figures(errors, before[read], after[read], int((known & ~counted).sum()))
+
+
+def _statistics(errors: Floats, weights: Floats) -> Statistics:
+    mean, square = (float(np.average(x, weights=weights)) for x in (errors, errors**2))
+    return Statistics(mean, math.sqrt(square), float(errors.max()))
 
 
 def expected_error(problem: Problem, fit: Fit, prior: bool) -> Expected | None:

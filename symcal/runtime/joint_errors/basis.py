@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats
+from symcal.runtime.joint_errors.drift import MODES
 from symcal.runtime.joint_errors.term import JointError, PoseInputs, Term
 from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.readings.poses import Poses
@@ -22,10 +23,12 @@ def runs_by_joint(terms: Sequence[Term]) -> list[tuple[int, slice]]:
     return runs
 
 
-def basis_matrix(robot: Evaluator, terms: Sequence[JointError], poses: Poses) -> Floats:
+def basis_matrix(
+    robot: Evaluator, terms: Sequence[JointError], poses: Poses, table: int = 0
+) -> Floats:
     """The value of each coefficient's basis function at each pose: (coefficients, poses)."""
     matrix = np.empty((sum(term.size for term in terms), len(poses)))
-    inputs, start = PoseInputs(robot, poses), 0
+    inputs, start = PoseInputs(robot, poses, table), 0
     for term in terms:
         term.basis(inputs, matrix[start : start + term.size])
         start += term.size
@@ -36,5 +39,15 @@ def true_joints(terms: Sequence[Term], basis: Floats, q: Floats, values: Floats)
     """The coefficients are the last of `values`."""
     coefficients, true = values[-len(basis) :], np.array(q, order="F")
     for joint, run in runs_by_joint(terms):
-        true[:, joint] += coefficients[run] @ basis[run]
+        if joint < q.shape[1]:
+            true[:, joint] += coefficients[run] @ basis[run]
     return true
+
+
+def mode_amounts(terms: Sequence[Term], basis: Floats, joints: int, values: Floats) -> Floats:
+    """What the terms that act past the last joint add to each of the `MODES`, at each pose."""
+    coefficients, amounts = values[-len(basis) :], np.zeros((MODES, basis.shape[1]))
+    for target, run in runs_by_joint(terms):
+        if target >= joints:
+            amounts[target - joints] += coefficients[run] @ basis[run]
+    return amounts

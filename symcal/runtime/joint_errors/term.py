@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -70,8 +70,8 @@ class Inputs(Protocol):
 class PoseInputs:
     """`Inputs` as arrays."""
 
-    def __init__(self, robot: Evaluator, poses: Poses) -> None:
-        self._robot = robot
+    def __init__(self, robot: Evaluator, poses: Poses, table: int) -> None:
+        self._robot, self.table, self.progress = robot, table, poses.progress
         self.q, self.direction = poses.q.T, poses.direction.T
         self.temperature = np.nan if poses.temperature is None else poses.temperature
 
@@ -107,6 +107,9 @@ class Survey:
 
 class JointError(Term):
     """A `Term` with the behaviour of its effect."""
+
+    # A transient one describes the readings and not the robot, so it is fitted but never stored.
+    transient: ClassVar[bool] = False
 
     @classmethod
     def propose(cls, survey: Survey, joint: int) -> Iterator[JointError]:

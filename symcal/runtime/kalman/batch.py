@@ -8,6 +8,7 @@ import numpy as np
 
 from symcal.errors import warn
 from symcal.runtime.base.arrays import Floats, Mask
+from symcal.runtime.estimation.robust_fit.fit import robust_fit
 from symcal.runtime.kalman.monitor import Monitor
 from symcal.runtime.kalman.samples import PoseModel, Sample
 from symcal.runtime.kalman.startup import START_COUNTS, is_ready, square_root_of
@@ -23,8 +24,9 @@ _DIVERGED = 0.1  # the share of poses that must be diverging before the user is 
 
 
 def filter_tables(problem: Problem, start: State) -> Fit:
-    """Feed every pose to the filter in turn. Unstated noise comes from a small batch fit."""
-    pilot = solve(problem.subsample(_ENOUGH_FOR_NOISE), start)
+    """Feed every pose to the filter in turn. A small batch fit gives noise and priors."""
+    pilot = robust_fit(problem.subsample(_ENOUGH_FOR_NOISE), start)
+    start = start.state(parameters=pilot.parameters)
     pairs = list(zip(problem.tables, pilot.noise, strict=True))
     problem = problem.with_tables(replace(table, sigma=noise.sigma) for table, noise in pairs)
     models = [

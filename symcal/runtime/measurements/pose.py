@@ -19,6 +19,7 @@ from symcal.runtime.base.arrays import Floats, Mask
 from symcal.runtime.measurements.vector import MeasurementType
 
 UNIT_LENGTH = 0.02  # lets a quaternion through that was printed with two decimals
+_TURNED = 0.01  # rad: no instrument of orientation misses so much
 
 
 class Pose(MeasurementType):
@@ -54,6 +55,14 @@ class Pose(MeasurementType):
             place = name_rows(wrong.reshape(len(values), -1).any(axis=1))
             raise InputError(f"{place}: qx, qy, qz, qw is no unit quaternion; check the columns")
         return np.concatenate([values[..., :-4], values[..., -4:] / length], axis=-1)
+
+    def unmeasured(self, values: Floats, predicted: Floats) -> tuple[slice, str] | None:
+        """Software that measures positions alone often fills its angles' columns with zeros."""
+        rotated = np.nanmax(np.abs(values[..., -4:-1]), initial=0)
+        robot_turns = rotations.rotation_error(predicted[:1, -4:], predicted[:, -4:])
+        if rotated or np.isnan(values[..., -1]).all() or not (np.abs(robot_turns) > _TURNED).any():
+            return None
+        return slice(-4, None), "the orientation's columns are all 0, so it was not measured"
 
     @property
     def row_names(self) -> tuple[str, ...]:

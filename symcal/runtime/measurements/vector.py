@@ -16,6 +16,7 @@ from symcal.runtime.initializers import INITIALIZERS
 from symcal.runtime.initializers.scene import Guess, Scene
 
 _QUANTITIES = {"m": "position", "rad": "orientation", "N": "force", "N m": "torque"}
+_NO_READING = 1e15  # in SI or any unit near it; NDI writes -3.7e28, and others the largest float
 
 
 class Quantity(NamedTuple):
@@ -58,8 +59,8 @@ class MeasurementType(Measurement):
     # Dropouts
 
     def is_dropout(self, values: Floats) -> Mask:
-        """Readings that hold nothing. Zeros are how trackers say that they lost the target."""
-        lost = np.isinf(values).any(axis=-1)
+        """Readings that hold nothing. Trackers say so with zeros, or with an absurd number."""
+        lost = (np.abs(values) > _NO_READING).any(axis=-1)
         if len(self.columns) >= 3:
             lost |= ~values[..., :3].any(axis=-1)
         return np.asarray(lost)
@@ -72,6 +73,10 @@ class MeasurementType(Measurement):
     def normalised(self, values: Floats, name_rows: Callable[[Mask], str]) -> Floats:
         """Values as `residual` takes them. One that cannot be a reading raises `InputError`."""
         return values
+
+    def unmeasured(self, values: Floats, predicted: Floats) -> tuple[slice, str] | None:
+        """Columns of a whole table that hold a placeholder, and what to tell the user."""
+        return None
 
     # The initial guess
 

@@ -19,9 +19,11 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Ints, Mask
 from symcal.runtime.problem.noise import LEAST_FREEDOM
+from symcal.runtime.problem.observations import Observations
 
 _SIGNIFICANT = 3  # sigmas by which the means must scatter beyond what independent noise explains
 _NEWTON_STEPS = 12
+_BATCHES = 40  # long enough to outlast most correlation, and enough for their variance
 
 
 def design_weight(readings: Floats, correlation: float) -> Floats:
@@ -49,3 +51,21 @@ def correlation_within(
         total, slope = means**2 @ precision, means**2 @ precision**2
         between += total * (total - freedom) / (freedom * slope)
     return float(between / (between + within))
+
+
+def serial_design_effect(table: Observations, white: Floats, parameters: float) -> float:
+    """By how much the variance of a smooth parameter exceeds what independent poses would give.
+
+    Along a trajectory, what the model lacks changes slowly. This is the method of batch means.
+    """
+    if not table.is_serial:
+        return 1.0
+    white = white[table.in_order].reshape(len(table), -1)
+    present = ~table.missing[table.in_order].reshape(white.shape)
+    starts = np.linspace(0, len(table), min(_BATCHES, len(table) // 2), endpoint=False).astype(
+        np.intp
+    )
+    sums, counts = np.add.reduceat(white, starts), np.add.reduceat(present.astype(float), starts)
+    values = np.count_nonzero(counts)
+    between = np.sum(sums**2 / np.maximum(counts, 1)) / max(values - parameters, values / 3)
+    return max(float(between * present.sum() / (np.square(white).sum() or 1)), 1.0)

@@ -30,11 +30,18 @@ class Noise:
     sigma: Floats  # of the instrument, by Jacobian row
     effective_parameters: Floats  # that the fit took from each quantity
     correlation: float = 0.0  # between the readings of one pose
+    understated: bool = False  # whether the residuals have shown a stated sigma to be too low
 
     @classmethod
     def before_fitting(cls, table: Observations) -> Noise:
         sigma = instrument_sigma(table.measurement, table.sigma)
         return cls(sigma, np.zeros(len(table.measurement.quantities)))
+
+    def floor(self, table: Observations) -> Floats:
+        """The least that `sigma` may become: NaN for a row that is ignored."""
+        if table.sigma is None:
+            return LEAST_NOISE * np.array(table.measurement.noise)
+        return np.where(np.isinf(table.sigma), np.nan, table.sigma)
 
     def taken_from_poses(self, table: Observations) -> Floats:
         """The effective parameters, less those that only say where one feature is from another."""
@@ -81,7 +88,7 @@ class NoiseModel:
     ) -> tuple[Noise, Whitener, bool]:
         """The noise and its whitener anew, under these weights, and whether they have settled."""
         table = self.table
-        if table.sigma is not None:
+        if table.sigma is not None and not noise.understated:
             return noise, whitener, True
 
         def squares(whitener: Whitener) -> Floats:
@@ -107,4 +114,4 @@ class NoiseModel:
             lacking = np.clip(LEAST_FREEDOM - freedom, 0, LEAST_FREEDOM)
             filling = lacking * np.mean((typical[rows] / sigma[rows]) ** 2)
             sigma[rows] *= np.sqrt((sums[rows].sum() + filling) / max(freedom, LEAST_FREEDOM))
-        return np.maximum(sigma, LEAST_NOISE * typical)
+        return np.fmax(sigma, noise.floor(self.table))

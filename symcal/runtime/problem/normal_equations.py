@@ -16,6 +16,7 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Ints, aligned
 from symcal.runtime.joint_errors.basis import runs_by_joint
+from symcal.runtime.joint_errors.drift import MODES
 from symcal.runtime.joint_errors.term import JointError
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
@@ -29,7 +30,8 @@ _VECTORS, _VECTORS_WITH_TERMS = 65, 385
 class _Block(NamedTuple):
     """`matrix` is laid out as (column, feature, Jacobian row, pose), and whitened.
 
-    Its columns are a spare one, the free values at `places`, and with joint terms, the joints.
+    Its columns are a spare one, the free values at `places`, and with joint terms, the joints
+    and any modes of drift.
     """
 
     rows: slice
@@ -97,6 +99,7 @@ def _blocks(
     place[free] = np.arange(len(free))
     own = np.array(measurement.parameters, np.intp)
     joints = robot.joint_columns if terms else np.empty(0, np.intp)
+    modes = MODES if any(term.joint >= len(joints) for term in terms) else 0
     vectors = (_VECTORS_WITH_TERMS if terms else _VECTORS) // table.features | 1
     for channels, rows in table.by_label(8 * vectors):
         q, basis = problem.true_joints(table, rows, values, terms)
@@ -104,20 +107,23 @@ def _blocks(
         places = own_places[0] if len(channels) == 1 else np.unique(own_places)
         places = places[places >= 0]
         matrix = aligned(
-            (1 + len(places) + len(joints), len(channels), len(measurement.rows), len(q))
+            (1 + len(places) + len(joints) + modes, len(channels), len(measurement.rows), len(q))
         )
+        kernels = matrix[1 : len(matrix) - modes]
+        if modes:
+            _by_pose(matrix[-modes:])[:] = 0 if table.modes is None else table.modes[rows]
         for feature, (channel, at) in enumerate(zip(channels, own_places, strict=True)):
             parameters, columns = values.take(channel.slots), np.concatenate([own[at >= 0], joints])
             if len(channels) == 1:  # the kernel can write straight into the block
-                out = np.empty((len(measurement.columns), len(q))).T, matrix[1:, 0].T
+                out = np.empty((len(measurement.columns), len(q))).T, kernels[:, 0].T
                 robot.evaluate(channel.kind, q, parameters, columns, out)
             else:
                 targets = [
                     *np.searchsorted(places, at[at >= 0]),
-                    *range(len(places), len(matrix) - 1),
+                    *range(len(places), len(kernels)),
                 ]
-                matrix[1:, feature] = 0
-                matrix[1:, feature][targets] = robot.evaluate(channel.kind, q, parameters, columns)[
+                kernels[:, feature] = 0
+                kernels[:, feature][targets] = robot.evaluate(channel.kind, q, parameters, columns)[
                     1
                 ].T
         jacobian = _by_pose(matrix[1:])

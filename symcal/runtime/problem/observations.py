@@ -18,12 +18,15 @@ from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.measurements.vector import MeasurementType
 from symcal.runtime.problem.parameters import Channel, ParameterMap, SharingKey
 from symcal.runtime.readings import checks
+from symcal.runtime.readings.joint_map import JointMap
 from symcal.runtime.readings.poses import Poses, pose_numbers
 from symcal.runtime.readings.stated_noise import instrument_sigma
 from symcal.runtime.readings.table import Readings
 
 MAX_LABELS = 500
 _MOST_KEPT = 5_000_000  # values of basis functions
+_SERIAL = 0.7  # a step, over the distance between any two poses; it is 1 for poses at random
+_LEAST_SERIES = 20  # poses: with fewer, that ratio is chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class Observations:
     placement: Hashable = None  # tables with the same one share their instrument's place
     sigma: Floats | None = None  # if stated
     row_sigma: Floats | None = None
+    # How the values answer to a drift of each thing but the joints: (poses, features, rows, modes).
+    modes: Floats | None = None
     _kept: dict[tuple[JointError, ...], Floats] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -54,6 +59,7 @@ class Observations:
             values=self.values[rows],
             label_of=self.label_of[rows],
             row_sigma=None if self.row_sigma is None else self.row_sigma[rows],
+            modes=None if self.modes is None else self.modes[rows],
         )
 
     @property
@@ -92,6 +98,40 @@ class Observations:
             readings if self.repeats is None else np.bincount(self.repeats, readings)[self.repeats]
         )
 
+    @cached_property
+    def share_of_pose(self) -> Floats:
+        """For each row: 1, or less for one of a pose's repeats."""
+        return (
+            np.ones(len(self))
+            if self.repeats is None
+            else 1 / np.bincount(self.repeats)[self.repeats]
+        )
+
+    @property
+    def number(self) -> int:
+        return self.channels[0][0].table
+
+    @cached_property
+    def in_order(self) -> Ints:
+        """The rows as they were read."""
+        progress = self.poses.progress
+        return np.arange(len(self)) if progress is None else np.argsort(progress, kind="stable")
+
+    @cached_property
+    def is_serial(self) -> bool:
+        """Whether each pose is near the last, as on a trajectory, a grid or a planned tour."""
+        q = self.poses.q[self.in_order]
+        if self.repeats is not None:
+            q = q[np.diff(self.repeats[self.in_order], prepend=-1) != 0]
+        if len(q) < _LEAST_SERIES:
+            return False
+        first, other = np.random.default_rng(0).integers(len(q) - 1, size=(2, 500))
+        scale = np.maximum(np.ptp(q[first], axis=0), 1e-9)
+        step, apart = (
+            np.linalg.norm((q[x] - q[first]) / scale, axis=1) for x in (first + 1, other)
+        )
+        return bool(np.median(step) < _SERIAL * np.median(apart))
+
     def by_label(self, most: int | None = None) -> Iterator[tuple[tuple[Channel, ...], slice]]:
         """Each label's channels and its rows, cut into runs of at most `most`."""
         ends = np.searchsorted(self.label_of, np.arange(len(self.channels) + 1)).tolist()
@@ -119,16 +159,21 @@ class Observations:
         unread = np.isnan(self.values).all(axis=0)
         values = np.broadcast_to(np.where(unread, np.nan, 1.0), (len(q), *unread.shape))
         return replace(
-            self, poses=Poses.at_rest(q), values=values, label_of=label_of, row_sigma=None
+            self,
+            poses=Poses.at_rest(q),
+            values=values,
+            label_of=label_of,
+            row_sigma=None,
+            modes=None,
         )
 
     def basis(self, robot: Evaluator, terms: tuple[JointError, ...], rows: slice) -> Floats:
         """A fit asks for the same ones again and again, so the latest are kept if they are few."""
         if len(self) * sum(term.size for term in terms) > _MOST_KEPT:
-            return basis_matrix(robot, terms, self.poses[rows])
+            return basis_matrix(robot, terms, self.poses[rows], self.number)
         if terms not in self._kept:
             self._kept.clear()
-            self._kept[terms] = basis_matrix(robot, terms, self.poses)
+            self._kept[terms] = basis_matrix(robot, terms, self.poses, self.number)
         return self._kept[terms][:, rows]
 
 
@@ -141,12 +186,24 @@ class Table(NamedTuple):
     dropouts: int
 
 
-def observe(robot: Evaluator, readings: Readings, number: int, blocks: ParameterMap) -> Table:
+def observe(
+    robot: Evaluator,
+    readings: Readings,
+    number: int,
+    blocks: ParameterMap,
+    joint_map: JointMap | None,
+) -> Table:
     """Check the table that is `number` in its job, and give each of its channels its blocks."""
     if not isinstance(readings, Readings):
         raise InputError(f"expected Readings(kind, q, values), not {type(readings).__name__}")
-    measurement, poses = robot.measurement(readings.kind), checks.checked_poses(robot, readings)
-    values = checks.checked_values(measurement, poses, readings.values)
+    measurement, poses = (
+        robot.measurement(readings.kind),
+        checks.checked_poses(robot, readings, joint_map),
+    )
+    poses = checks.with_progress(poses, readings.time)
+    values = checks.without_placeholders(
+        robot, measurement, poses, checks.checked_values(measurement, poses, readings.values)
+    )
     row_sigma = checks.checked_row_sigma(measurement, poses, readings.row_sigma)
     dropouts = checks.report_dropouts(poses, values, measurement.columns)
     labels, label_of = _labels(measurement, poses, readings, number)

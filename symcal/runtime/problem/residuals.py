@@ -23,13 +23,14 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Ints, Mask
 from symcal.runtime.description.schema import SETUP, Parameter, has_role
-from symcal.runtime.joint_errors.basis import true_joints
+from symcal.runtime.joint_errors.basis import mode_amounts, true_joints
 from symcal.runtime.joint_errors.term import JointError
 from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.problem.noise import NoiseModel
 from symcal.runtime.problem.observations import Observations, Table, observe
 from symcal.runtime.problem.parameters import Channel, ParameterMap
 from symcal.runtime.problem.scale import DistancePrior, ScaleGauge, distance_priors, scale_gauge
+from symcal.runtime.readings.joint_map import JointMap
 from symcal.runtime.readings.poses import Poses, pose_numbers
 from symcal.runtime.readings.stated_noise import instrument_sigma
 from symcal.runtime.readings.table import Readings
@@ -55,9 +56,12 @@ class Problem:
         readings: Sequence[Readings],
         spacings: Sequence[tuple[object, object, float]] = (),
         encoder_sigma: Floats | None = None,
+        joint_map: JointMap | None = None,
     ) -> tuple[Problem, list[Table]]:
         blocks = ParameterMap(robot)
-        read = [observe(robot, each, number, blocks) for number, each in enumerate(readings)]
+        read = [
+            observe(robot, each, number, blocks, joint_map) for number, each in enumerate(readings)
+        ]
         tables = tuple(table.observations for table in read)
         distances = tuple(each for given in spacings for each in distance_priors(tables, *given))
         originals = np.array(blocks.originals, np.intp)
@@ -158,11 +162,14 @@ class Problem:
         """Of shape (poses, features, rows): zero where missing, and NaN where out of reach."""
         residuals = np.empty(table.missing.shape, order="F")
         for channels, rows in table.by_label(_RUN):
-            q, _ = self.true_joints(table, rows, values, terms)
+            q, basis = self.true_joints(table, rows, values, terms)
             for feature, channel in enumerate(channels):
                 predicted, _ = self.robot.evaluate(channel.kind, q, values.take(channel.slots))
                 measured = table.values[rows, feature]
                 residuals[rows, feature] = table.measurement.residual(measured, predicted)
+            if terms and table.modes is not None:
+                drift = mode_amounts(terms, basis, q.shape[1], values)
+                residuals[rows] -= np.einsum("nfrk,kn->nfr", table.modes[rows], drift)
         residuals[table.missing] = 0
         if gauge := self.gauge_of(table):
             residuals /= gauge.size(values)
@@ -172,15 +179,16 @@ class Problem:
         return [self.residuals(table, values, terms) for table in self.tables]
 
     def joint_jacobian(self, table: Observations, values: Floats) -> Floats:
-        """At the joint readings, of shape (poses, features, rows, joints)."""
+        return self.kernel_columns(table, values, self.robot.joint_columns)
+
+    def kernel_columns(self, table: Observations, values: Floats, columns: Ints) -> Floats:
+        """Of the robot's own Jacobian at the joint readings: (poses, features, rows, columns)."""
         robot = self.robot
-        jacobian = np.empty((*table.missing.shape, len(robot.joints)))
+        jacobian = np.empty((*table.missing.shape, len(columns)))
         for channels, rows in table.by_label(_RUN):
             for feature, channel in enumerate(channels):
                 q, parameters = table.poses.q[rows], values.take(channel.slots)
-                jacobian[rows, feature] = robot.evaluate(
-                    channel.kind, q, parameters, robot.joint_columns
-                )[1]
+                jacobian[rows, feature] = robot.evaluate(channel.kind, q, parameters, columns)[1]
         return np.nan_to_num(jacobian, copy=False)
 
     def noise_model(self, table: Observations, values: Floats) -> NoiseModel:

@@ -17,6 +17,9 @@ from symcal.runtime.base.statistics import chi_square_quantile, weighted_median
 
 OUTLIER_WEIGHT = 0.1  # a reading that counts for less is listed
 _RARE = 4.26  # normal sigmas: once in 100,000
+# The median of fewer poses may fall far below the noise. It lowers the level, which is otherwise
+# that of the mean, only by what exceeds that doubt, and only if that share of the values is spare.
+_SOUND_MEDIAN, _MEDIAN_DOUBT, _AMPLE = 50, 10, 0.5
 
 
 def robust_weights(
@@ -34,6 +37,9 @@ def robust_weights(
     levels = squares / chi_square_quantile(counts, 0)[values]
     level = weighted_median(levels[read], None if shares is None else shares[read])
     distinct = float(values.sum() if shares is None else values @ shares)
-    level /= max(1 - effective_parameters / distinct, 1e-3)  # a fit leaves less than the noise
+    spare = 1 - effective_parameters / distinct
+    level /= max(spare, 1e-3)  # a fit leaves less than the noise
+    if (read.sum() if shares is None else shares[read].sum()) < _SOUND_MEDIAN:
+        level = max(level, min(_MEDIAN_DOUBT * level, 1) if spare > _AMPLE else 1)
     threshold = chi_square_quantile(counts, _RARE)[values] * max(level, least_level)
     return np.maximum(np.square(threshold / np.maximum(squares, threshold)), 1e-300)

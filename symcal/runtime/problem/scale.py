@@ -93,22 +93,28 @@ class ScaleGauge:
         return np.asarray(change.T @ normal @ change)
 
 
+def growth(robot: Evaluator, kind: str, parameters: Floats, lengths: Ints) -> Floats | None:
+    """The least change of `lengths`, in prior sigmas, that makes the values grow in proportion.
+
+    None if held lengths or a prismatic joint fix the size.
+    """
+    values, jacobian = robot.evaluate(kind, draw_poses(robot, _GAUGE_POSES), parameters, lengths)
+    values, jacobian = np.nan_to_num(values[:, :3]), np.nan_to_num(jacobian[:, :3])
+    scaled = jacobian.reshape(values.size, -1) * robot.prior_sigma[lengths]
+    change = np.linalg.lstsq(scaled, values.ravel(), rcond=1e-9)[0]
+    misfit = np.linalg.norm(scaled @ change - values.ravel())
+    return None if misfit > _SCALES_EXACTLY * np.linalg.norm(values) else np.asarray(change)
+
+
 def scale_gauge(
     robot: Evaluator, contact: Channel, nominal: Floats, values: Floats, free: Ints
 ) -> ScaleGauge | None:
-    """None if held lengths or a prismatic joint fix the size."""
     slots = np.array(contact.slots)
     used = robot.measurement(contact.kind).parameters
     lengths = np.array(
         [i for i in used if robot.parameters[i].unit == "m" and slots[i] in free], np.intp
     )
-    # The gaps grow in proportion when all lengths do. Find the least change that does that.
-    gaps, jacobian = robot.evaluate(
-        contact.kind, draw_poses(robot, _GAUGE_POSES), values[slots], lengths
-    )
-    scaled = jacobian.reshape(gaps.size, -1) * robot.prior_sigma[lengths]
-    change = np.linalg.lstsq(scaled, gaps.ravel(), rcond=1e-9)[0]
-    if np.linalg.norm(scaled @ change - gaps.ravel()) > _SCALES_EXACTLY * np.linalg.norm(gaps):
+    if (change := growth(robot, contact.kind, values[slots], lengths)) is None:
         return None
     change[robot.is_setup[lengths]] = 0
     gradient = np.zeros(len(nominal))

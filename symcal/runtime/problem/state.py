@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -36,6 +38,19 @@ class State:
         values = self.values.copy()
         values[self.free] += step
         return values
+
+    def keeping(self, wanted: Callable[[JointError], bool]) -> tuple[State, Mask]:
+        """Without the other terms, and which of the free values are left."""
+        of_terms = [wanted(term) for term in self.terms for _ in range(term.size)]
+        kept = np.array([True] * (len(self.values) - len(of_terms)) + of_terms)
+        state = self.state(
+            parameters=tuple(itertools.compress(self.parameters, kept)),
+            values=self.values[kept],
+            prior_mean=self.prior_mean[kept],
+            free=(np.cumsum(kept) - 1)[self.free[kept[self.free]]],
+            terms=tuple(filter(wanted, self.terms)),
+        )
+        return state, kept[self.free]
 
     def state(self, **changes: Any) -> State:
         """A bare state with some `changes`, under which a fit's results would no longer hold."""

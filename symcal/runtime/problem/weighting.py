@@ -9,12 +9,10 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Mask
 from symcal.runtime.problem.design_effect import correlation_within, design_weight
-from symcal.runtime.problem.noise import LEAST_NOISE, Noise, NoiseModel
+from symcal.runtime.problem.noise import Noise, NoiseModel
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.robust import OUTLIER_WEIGHT, robust_weights
 from symcal.runtime.problem.whitening import Whitener
-
-_SOUND_MEDIAN = 50  # poses: with fewer, the median may fall far below the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +27,11 @@ class Weighting:
     def outliers(self) -> Mask:
         """By pose and feature."""
         return self.robust < OUTLIER_WEIGHT
+
+    @property
+    def outlying_poses(self) -> Mask:
+        """Those with any outlier."""
+        return np.asarray(self.outliers.any(axis=1))
 
     def count(self, table: Observations) -> float:
         """How many independent values the table is worth."""
@@ -72,9 +75,7 @@ def weigh(model: NoiseModel, residuals: Floats, noise: Noise, robust: bool) -> W
 
 def _robust(table: Observations, white: Floats, noise: Noise) -> Floats:
     """By pose and feature."""
-    least_level = 1.0
-    if table.sigma is None and len(table) >= _SOUND_MEDIAN:
-        least_level = np.mean((LEAST_NOISE * np.array(table.measurement.noise) / noise.sigma) ** 2)
+    least_level = float(np.nanmean(np.square(noise.floor(table) / noise.sigma)))
     shares = None
     if table.features > 1 or table.repeats is not None:
         shares = np.repeat(1 / np.maximum(table.readings_of_pose, 1), table.features)

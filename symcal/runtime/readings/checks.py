@@ -6,32 +6,83 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from symcal.errors import InputError, listing, warn
 from symcal.runtime.base.arrays import Floats, as_floats, as_table, with_shape
 from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.kinematics.sampling import draw_poses
 from symcal.runtime.measurements.vector import MeasurementType
+from symcal.runtime.readings.joint_map import JointMap
 from symcal.runtime.readings.poses import Poses, approach_directions
 from symcal.runtime.readings.table import Readings
 
+_PAST_LIMIT = 0.01  # rad: limits are rounded, and a joint at its stop reads a little beyond
 
-def checked_poses(robot: Evaluator, readings: Readings) -> Poses:
-    q = as_table(readings.q, robot.joint_names, "q")
+
+def checked_poses(robot: Evaluator, readings: Readings, joint_map: JointMap | None = None) -> Poses:
+    """In the model's joints. Angles that lie whole turns outside their limits are brought in."""
+    given = as_table(readings.q, robot.joint_names, "q")
+    q = within_limits(robot, joint_map.to_model(given) if joint_map else given)
     lines = np.arange(len(q)) if readings.lines is None else np.asarray(readings.lines)
     temperature = readings.temperature
     if temperature is not None:
         temperature = with_shape(as_floats(temperature, "temperature"), (len(q),), "temperature")
     lines = with_shape(lines, (len(q),), "lines")
-    poses = Poses(q, approach_directions(q), lines, temperature, readings.source)
-    if readings.direction is None:
-        return poses
-    given = as_table(readings.direction, robot.joint_names, "direction")
-    with_shape(given, q.shape, "direction")
-    if (wrong := ~(np.isin(given, (-1, 0, 1)) | np.isnan(given)).all(axis=1)).any():
-        raise InputError(f"{poses.name_rows(wrong)}: a direction must be +1 or -1")
-    direction = np.where(np.isnan(given), poses.direction, given)
-    return replace(poses, direction=direction.astype(np.int8))
+    poses = Poses(q, np.zeros((len(q), 0), np.int8), lines, temperature, readings.source)
+    stated = None
+    if readings.direction is not None:
+        stated = as_table(readings.direction, robot.joint_names, "direction")
+        with_shape(stated, q.shape, "direction")
+        if (wrong := ~(np.isin(stated, (-1, 0, 1)) | np.isnan(stated)).all(axis=1)).any():
+            raise InputError(f"{poses.name_rows(wrong)}: a direction must be +1 or -1")
+    return replace(poses, direction=directions(q, stated, joint_map))
+
+
+def directions(q: Floats, stated: Floats | None, joint_map: JointMap | None) -> NDArray[np.int8]:
+    """Of the model's joints `q`, from the row order, where those of the table are not `stated`."""
+    direction = approach_directions(joint_map.to_table(q) if joint_map else q)
+    if stated is not None:
+        direction = np.where(np.isnan(stated), direction, stated).astype(np.int8)
+    return (direction @ joint_map.motors.T).astype(np.int8) if joint_map else direction
+
+
+def within_limits(robot: Evaluator, q: Floats) -> Floats:
+    """Some controllers log 0 to 360 degrees. A jump of a whole turn is then no motion."""
+    turned = q
+    for j, joint in enumerate(robot.joints):
+        middle, half = (joint.upper + joint.lower) / 2, (joint.upper - joint.lower) / 2
+        if joint.unit != "rad" or joint.continuous or half > np.pi + _PAST_LIMIT:
+            continue
+        away = np.nan_to_num(q[:, j] - middle, posinf=0, neginf=0)
+        outside = np.abs(away) > max(half + _PAST_LIMIT, np.pi)
+        if outside.any():
+            turns = np.where(outside, 2 * np.pi * np.sign(away), 0)
+            if (np.abs(away - turns) <= half + _PAST_LIMIT)[outside].all() and _is_periodic(
+                robot, j
+            ):
+                turned = turned - np.outer(turns, np.eye(len(robot.joints))[j])
+    return turned
+
+
+def _is_periodic(robot: Evaluator, joint: int) -> bool:
+    """A screw is not, nor is a joint that another mimics by a ratio."""
+    q = draw_poses(robot, 4)
+    turned = q + 2 * np.pi * np.eye(len(robot.joints))[joint]
+    pairs = (
+        [robot.evaluate(kind, x, robot.nominal)[0] for x in (q, turned)] for kind in robot.kinds
+    )
+    return all(np.allclose(first, second, atol=1e-9) for first, second in pairs)
+
+
+def with_progress(poses: Poses, time: ArrayLike | None) -> Poses:
+    """Times are used if they tell all rows apart. Rounded ones say less than the row order."""
+    clock, seconds = np.arange(len(poses), dtype=float), None
+    if time is not None:
+        given = with_shape(as_floats(time, "time"), (len(poses),), "time")
+        if np.isfinite(given).all() and len(np.unique(given)) == len(given) > 1:
+            clock, seconds = given - given.min(), float(np.ptp(given))
+    return replace(poses, progress=clock / clock.max(initial=1e-300), seconds=seconds)
 
 
 def checked_values(measurement: MeasurementType, poses: Poses, given: ArrayLike | None) -> Floats:
@@ -50,6 +101,19 @@ def checked_values(measurement: MeasurementType, poses: Poses, given: ArrayLike 
     if not np.isfinite(poses.q).all():
         values = np.where(np.isfinite(poses.q[:, None]).all(axis=2, keepdims=True), values, np.nan)
     return measurement.normalised(measurement.with_gaps(values), poses.name_rows)
+
+
+def without_placeholders(
+    robot: Evaluator, measurement: MeasurementType, poses: Poses, values: Floats
+) -> Floats:
+    predicted = robot.evaluate(measurement.name, poses.q[:: len(poses) // 100 + 1], robot.nominal)[
+        0
+    ]
+    if found := measurement.unmeasured(values, predicted):
+        warn(f"{poses.source or 'the readings'}: {found[1]}")
+        values = values.copy()
+        values[..., found[0]] = np.nan
+    return values
 
 
 def checked_row_sigma(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ class Poses:
     lines: Ints  # of the file `source`, or else rows from 0
     temperature: Floats | None = None
     source: str = ""
+    # How far through its table each pose was read, from 0 to 1: by time, or else by row. The poses
+    # of a prediction have none, and are in the state in which the table ended.
+    progress: Floats | None = None
+    seconds: float | None = None  # from first to last, if the table has times
 
     @classmethod
     def at_rest(cls, q: Floats) -> Poses:
@@ -32,8 +36,10 @@ class Poses:
         return len(self.q)
 
     def __getitem__(self, rows: Rows) -> Poses:
-        temperature = None if self.temperature is None else self.temperature[rows]
-        return Poses(self.q[rows], self.direction[rows], self.lines[rows], temperature, self.source)
+        arrays: dict[str, Any] = {
+            k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)
+        }
+        return replace(self, **arrays)
 
     def name_rows(self, rows: Rows) -> str:
         """Point the user to some of the rows."""

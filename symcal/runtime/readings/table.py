@@ -9,7 +9,7 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Ints, Mask
 
-_BY_ROW = ("q", "values", "labels", "row_sigma", "temperature", "direction", "lines")
+_BY_ROW = ("q", "values", "labels", "row_sigma", "temperature", "direction", "time", "lines")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,8 @@ class Readings:
     temperature : array_like, shape (n,), optional
     direction : array_like, shape (n, joints), optional
         +1 or -1 for the way that each joint last moved. Where NaN or absent, from the row order.
+    time : array_like, shape (n,), optional
+        In seconds, from any zero. Without it, lag, drift and steps are sought in the row order.
     instrument, tool : str, optional
         Tables with one `instrument` name share its place; by default each has its own. Tables
         with different `tool` names have different tool points; by default all share one.
@@ -49,6 +51,7 @@ class Readings:
     labels: Any = None
     temperature: Any = None
     direction: Any = None
+    time: Any = None
     instrument: str | None = None
     tool: str | None = None
     source: str = ""

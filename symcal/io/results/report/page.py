@@ -16,7 +16,7 @@ from symcal.io.results.report.markup import Markup, join, table, tag
 from symcal.runtime.base.formatting import amount, shown
 from symcal.runtime.calibration.record import Errors
 from symcal.runtime.calibration.result import Calibration, FitDetails, model_of
-from symcal.runtime.calibration.summary import gain_rows, noise_text, verdict
+from symcal.runtime.calibration.summary import gain_rows, left_out_text, noise_text, verdict_text
 from symcal.runtime.joint_errors.basis import basis_matrix
 from symcal.runtime.joint_errors.curve import Curve
 from symcal.runtime.observability.uncertainty import error_budget
@@ -59,10 +59,12 @@ def _aside(text: str) -> Markup:
 
 
 def _verdict(calibration: Calibration) -> Markup:
-    grade, words = verdict(calibration)
-    parts = [tag("h2", "Verdict"), tag("p", words[0].upper() + words[1:], class_="verdict")]
+    grade, words = calibration.verdict, verdict_text(calibration)
+    parts = [tag("h2", "Verdict"), tag("p", f"{grade.capitalize()}: {words}", class_="verdict")]
     if calibration.held_out:
         parts += _held_out(calibration)
+    if left_out := left_out_text(calibration):
+        parts.append(tag("p", left_out))
     if calibration.notes:
         parts.append(tag("ul", *(tag("li", note) for note in calibration.notes)))
     return tag("section", *parts, class_=grade)
@@ -99,7 +101,7 @@ def _residuals(details: FitDetails) -> Iterator[Markup]:
         if not len(whole):
             continue
         some = np.arange(0, len(whole), math.ceil(whole.missing[..., 0].size / _MOST_POINTS))
-        rows = np.union1d(some, np.flatnonzero(weighting.outliers.any(axis=1)))
+        rows = np.union1d(some, np.flatnonzero(weighting.outlying_poses))
         shown_rows, poses = whole[rows], whole.poses[rows]
         residuals = np.nan_to_num(problem.residuals(shown_rows, fit.values, fit.terms))
         yield tag("h3", poses.source or whole.measurement.name)

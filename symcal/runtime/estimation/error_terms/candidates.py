@@ -10,7 +10,7 @@ Reference: Scargle, "Studies in astronomical time series analysis II", Astrophys
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -19,7 +19,9 @@ from symcal.runtime.base.arrays import Floats
 from symcal.runtime.estimation.error_terms.marginal_likelihood import CONVINCING
 from symcal.runtime.joint_errors import JOINT_ERRORS
 from symcal.runtime.joint_errors.curve import Curve
+from symcal.runtime.joint_errors.drift import TIME_CONSTANTS, Drift, warm_up
 from symcal.runtime.joint_errors.term import JointError, Survey, Term
+from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 
@@ -27,6 +29,8 @@ _OCTAVES = (2, 4, 8, 16, 32, 64, 128, 256, 512)  # orders: cycles in a revolutio
 _BINS = 1 << 14  # 32 to a cycle of the highest order
 _VALUES_A_CYCLE = 4  # distinct readings, without which an order cannot be told from others
 _OVERSAMPLING = 0.8  # of the spacing at which orders become independent over a part of a revolution
+_DRIFT_PROMISE = 7.0  # log evidence, which the best of all candidates gains by chance once in 300
+_MIXED = 0.4  # the share of the time's variance that the joints must leave unexplained
 
 
 def proposed_terms(survey: Survey) -> list[JointError]:
@@ -64,6 +68,34 @@ def promising_curves(
             if promise > CONVINCING / 2:
                 found.append((promise, Curve.of_orders(survey, j, best)))
     return sorted(found, key=lambda pair: -pair[0] / pair[1].size ** 0.5)
+
+
+def promising_drifts(problem: Problem, fit: Fit, residuals: Sequence[Floats]) -> Iterator[Drift]:
+    """If anything in a table seems to drift, all that could: the evidence tells which does."""
+    for table, weighting, residual in zip(problem.tables, fit.weightings, residuals, strict=True):
+        if table.modes is None or table.poses.progress is None or not _is_mixed(table):
+            continue
+        effects = np.concatenate([problem.joint_jacobian(table, fit.values), table.modes], axis=3)
+        effects = weighting.whitener(effects)
+        gradient = np.einsum("nfij,nfi->nj", effects, weighting.whitener(residual))
+        information = np.square(effects).sum(axis=(1, 2)) + 1e-300
+        shapes = np.array([warm_up(table.poses.progress, x) for x in TIME_CONSTANTS])
+        shapes -= shapes.mean(axis=1, keepdims=True)
+        promise = np.square(shapes @ gradient) / (np.square(shapes) @ information) / 2
+        if promise.max() > _DRIFT_PROMISE:
+            for target in np.flatnonzero(information.sum(axis=0) > 1e-100).tolist():
+                yield from (Drift.of(target, table.number, x) for x in TIME_CONSTANTS)
+
+
+def _is_mixed(table: Observations) -> bool:
+    """Whether the time of a reading says something that its joints do not."""
+    q, progress = table.poses.q - table.poses.q.mean(axis=0), table.poses.progress
+    assert progress is not None
+    design = np.column_stack([np.ones(len(q)), q, q**2])
+    if len(q) < 2 * design.shape[1]:
+        return False
+    left = progress - design @ np.linalg.lstsq(design, progress, rcond=None)[0]
+    return bool(left @ left / (len(q) - design.shape[1]) > _MIXED * progress.var())
 
 
 def _promise(power: Floats) -> float:

@@ -22,10 +22,15 @@ from symcal.errors import listing
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.base.linalg import inverse_root
 from symcal.runtime.calibration.record import Gain
-from symcal.runtime.estimation.error_terms.candidates import promising_curves, proposed_terms
+from symcal.runtime.estimation.error_terms.candidates import (
+    promising_curves,
+    promising_drifts,
+    proposed_terms,
+)
 from symcal.runtime.estimation.error_terms.marginal_likelihood import CONVINCING, Evidence, Group
 from symcal.runtime.joint_errors.basis import basis_matrix
 from symcal.runtime.joint_errors.term import JointError, Survey
+from symcal.runtime.problem.design_effect import serial_design_effect
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.solver import (
     gradient_of,
@@ -38,6 +43,7 @@ from symcal.runtime.problem.state import Fit, State
 
 MOST_COEFFICIENTS = 800
 _ROUNDS = 4
+_STILL_SMOOTH = 3.0  # a design effect
 _WORTH_A_ROUND = 0.005  # log evidence for each value: half a percent off the residuals
 _LARGEST = 0.03  # rad or m: the most that one term can plausibly move a joint
 _EXACT = 1e-3  # of the typical noise: residuals so small leave nothing to explain
@@ -61,15 +67,31 @@ class Selection(NamedTuple):
 TermSearch = Callable[[Problem, Fit], Selection]
 
 
-def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Selection:
-    """From a converged fit of the geometry."""
+def select_terms(
+    problem: Problem, geometric: Fit, joint_range: Floats, payload: float | None
+) -> Selection:
+    """From a converged fit of the geometry. The terms hold over `joint_range`."""
     problem = problem.gauged(geometric.prior_mean, geometric.free)
+    survey = Survey(
+        problem.robot, [x.poses for x in problem.tables if len(x)], joint_range, payload
+    )
+    selection = _search(problem, geometric, survey, may_drift=True)
+    # Along a trajectory, any smooth error that the model lacks passes for a drift. The sign of that
+    # is that the residuals are still smooth.
+    for number in {term.driver for term in selection.start.terms if term.transient}:
+        table = problem.tables[number]
+        residuals = problem.residuals(table, selection.start.values, selection.start.terms)
+        white = geometric.weightings[number].whitener(residuals)
+        if serial_design_effect(table, white, len(geometric.free)) > _STILL_SMOOTH:
+            return _search(problem, geometric, survey, may_drift=False)
+    return selection
+
+
+def _search(problem: Problem, geometric: Fit, survey: Survey, may_drift: bool) -> Selection:
     fit, residuals = geometric, problem.all_residuals(geometric.values)
     typical = (np.array(table.measurement.noise) for table in problem.tables)
     if all((np.abs(r) < _EXACT * t).all() for r, t in zip(residuals, typical, strict=True)):
         return no_terms(problem, geometric)
-    poses = [table.poses for table in problem.tables if len(table)]
-    survey = Survey(problem.robot, poses, problem.joint_range, payload)
     proposed, count = proposed_terms(survey), sum(r.size for r in residuals)
     chosen: list[_Chosen] = []
     for number in range(_ROUNDS):
@@ -82,7 +104,10 @@ def select_terms(problem: Problem, geometric: Fit, payload: float | None) -> Sel
                 room, promised = room - term.size, promised + promise
         if number > 1 and promised < max(2 * CONVINCING, _WORTH_A_ROUND * count):
             break
-        trial = chosen + [_Chosen(term) for term in [*proposed, *fresh] if term not in taken]
+        drifts = promising_drifts(problem, fit, residuals) if may_drift else ()
+        trial = chosen + [
+            _Chosen(term) for term in [*proposed, *fresh, *drifts] if term not in taken
+        ]
         if not trial:
             break
         trial.sort(key=lambda each: (each.term.joint, each.term.effect, each.term.frequencies))
@@ -140,7 +165,9 @@ def _weigh_priors(
     """The best prior sigma of each free value, each term's gain, and the noise's new level."""
     own, terms = len(geometric.free), wide.terms
     ends = np.cumsum([0, *(term.size for term in terms)])
-    samples = [basis_matrix(problem.robot, terms, x.poses) for x in problem.subsample(200).tables]
+    samples = [
+        basis_matrix(problem.robot, terms, x.poses, x.number) for x in problem.subsample(200).tables
+    ]
     sizes = np.add.reduceat(np.square(np.hstack(samples)).mean(axis=1), ends[:-1]) ** 0.5
     largest = np.repeat(_LARGEST / np.maximum(sizes, 1e-9), np.diff(ends))
     scale = np.concatenate([geometric.prior_sigma, largest])
@@ -207,7 +234,7 @@ def _gains(
 
     `fit` is as `_round` leaves it.
     """
-    table = problem.tables[0][~fit.weightings[0].outliers.any(axis=1)]
+    table = problem.tables[0][~fit.weightings[0].outlying_poses]
     rows = table.measurement.quantities[0].rows
     readings = max((~table.missing[..., rows]).any(axis=2).sum(), 1)
 
@@ -239,5 +266,6 @@ def _gains(
         values[fit.free[order]] += explained[:end] @ root[:end]
         joints = listing(sorted({term.joint + 1 for term in fit.terms if term.effect == effect}))
         gained = float(evidence[end - 1] - evidence[start - 1])
-        gains.append(gain(f"+ {effect} of joint {joints}", gained, values, fit.terms))
+        name = "+ warm-up drift" if effect == "drift" else f"+ {effect} of joint {joints}"
+        gains.append(gain(name, gained, values, fit.terms))
     return tuple(gains)

@@ -1,0 +1,168 @@
+"""Whether the poses show enough for the held-out error to speak for new ones.
+
+Held-out poses resemble the fitted ones. A new pose may combine the joints' measured ranges in any
+way, and its error from the parameters' covariance P is trace(J P J^T), for its Jacobian J.
+
+Reference: Atkinson, Donev and Tobias, Optimum Experimental Designs, with SAS, 2007, on the variance
+of prediction.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.formatting import amount
+from symcal.runtime.base.rotations import matrix_from_quaternion
+from symcal.runtime.calibration.record import Errors, Verdict
+from symcal.runtime.estimation.diagnostics.finding import Finding
+from symcal.runtime.kinematics.inverse import project_to_contact
+from symcal.runtime.kinematics.sampling import draw_poses, low_discrepancy
+from symcal.runtime.problem.design_effect import serial_design_effect
+from symcal.runtime.problem.normal_equations import dense_jacobian
+from symcal.runtime.problem.observations import Observations
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+from symcal.runtime.problem.whitening import Whitener
+
+_STILL = {"rad": 2e-3, "m": 2e-4}
+_NARROW = {"rad": math.radians(15), "m": 0.03}
+# The rms motion of a unit vector on the tool. Below the first, the geometry's own errors turn it
+# about as much as the poses do. Above the second, the robot can turn it freely.
+_HARDLY_TURNED, _FREELY_TURNED = 0.04, 0.2
+_NEW_POSES = 200
+# A good verdict allows new poses twice the held-out error. This leaves room for the errors that
+# the model lacks, and for the parameters' actual error to exceed their expected one.
+_ALLOWED = 1.3
+_LEAST_SPARE = 12  # degrees of freedom: with fewer, the noise itself is unsure by over a fifth
+_MORE_POSES = "measure more poses, well spread: `symcal plan --measured` chooses them"
+_FULL_TURN = 0.3  # rad from both 0 and 2 pi, within which a log of 0 to 360 degrees wraps
+_WRAPPED_GAP = math.radians(60)
+
+
+def joint_ranges(problem: Problem) -> Iterator[Finding]:
+    lower, _, upper = problem.joint_range
+    # A contact leaves some joints little room, whatever its user does.
+    verdict: Verdict = (
+        "good" if all(x.measurement.is_contact for x in problem.tables) else "doubtful"
+    )
+    for j, (joint, travel) in enumerate(zip(problem.robot.joints, upper - lower, strict=True)):
+        if travel < _STILL.get(joint.unit, 0):
+            yield Finding(
+                "doubtful",
+                f"{joint.name} never moved, so the calibration holds only at that one value of "
+                "it; measure at others",
+            )
+        elif travel < min(_NARROW.get(joint.unit, 0), (joint.upper - joint.lower) / 4):
+            yield Finding(
+                verdict,
+                f"{joint.name} moved through only {amount(travel, joint.unit)}: too narrow a "
+                "range to trust beyond it; move it further",
+            )
+        elif (
+            joint.unit == "rad"
+            and 0 <= lower[j] < _FULL_TURN
+            and 0 <= 2 * math.pi - upper[j] < _FULL_TURN
+        ):
+            values = np.sort(np.concatenate([table.poses.q[:, j] for table in problem.tables]))
+            gaps = np.diff(values)
+            if gaps.max() > max(_WRAPPED_GAP, 4 * math.log(len(values)) * gaps.mean()):
+                yield Finding(
+                    "doubtful",
+                    f"{joint.name} looks logged from 0 to 360 degrees, so its moves "
+                    "across 0 "
+                    "are "
+                    "misread; state its limits in the model",
+                )
+
+
+def tool_rotation(problem: Problem, fit: Fit) -> Iterator[Finding]:
+    """A tool point is told from the instrument's place only by turning it."""
+    robot = problem.robot
+    lengths = np.array(
+        [problem.parameters[i].unit == "m" for i in fit.free if i < len(problem.parameters)]
+    )
+    if robot.pose is None or not (fit.free_with_role("tool")[: len(lengths)] & lengths).any():
+        return
+    kind = robot.pose.name
+
+    def turning(q: Floats) -> Floats:
+        quaternions = robot.evaluate(kind, q, robot.nominal)[0][:, -4:]
+        matrices = matrix_from_quaternion(quaternions[np.isfinite(quaternions).all(axis=1)])
+        moves = (matrices - matrices.mean(axis=0)).reshape(-1, 3)
+        return np.asarray(np.linalg.svd(moves, compute_uv=False) / math.sqrt(len(matrices)))
+
+    measured = turning(np.vstack([table.poses.q for table in problem.subsample(_NEW_POSES).tables]))
+    unseen = (measured < _HARDLY_TURNED) & (turning(draw_poses(robot, _NEW_POSES)) > _FREELY_TURNED)
+    if unseen.any():
+        how = "never turned" if measured[0] < _HARDLY_TURNED else "turned about one axis only"
+        yield Finding(
+            "doubtful",
+            f"the tool {how}, so the tool point is unknown, and the result holds only in the "
+            "measured orientations; measure with the tool tilted about two axes",
+        )
+
+
+def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator[Finding]:
+    robot, (lower, _, upper) = problem.robot, problem.joint_range
+    spare = sum(
+        w.count(x) - w.noise.effective_parameters.sum()
+        for x, w in zip(problem.tables, fit.weightings, strict=True)
+    )
+    if spare < _LEAST_SPARE:
+        yield Finding(
+            "doubtful",
+            f"the fit uses up all but {max(spare, 0):.0f} of the measured values, which cannot "
+            f"show an error; {_MORE_POSES}",
+        )
+        return
+    q = (
+        draw_poses(robot, _NEW_POSES)
+        if robot.description.regions
+        else low_discrepancy(_NEW_POSES, lower, upper)
+    )
+    for number, (table, weighting) in enumerate(zip(problem.tables, fit.weightings, strict=True)):
+        if not len(table):
+            continue
+        white = weighting.whitener(problem.residuals(table, fit.values, fit.terms))
+        inflation = serial_design_effect(
+            table, white, int(np.sum(fit.free < len(problem.parameters)))
+        )
+        variances = inflation * _variances(problem, fit, table, q)
+        for quantity in table.measurement.quantities if len(variances) else ():
+            stated = [
+                x.after.mean for x in held_out if (x.table, x.quantity) == (number, quantity.name)
+            ]
+            expected = float(np.sqrt(variances[..., quantity.rows].sum(axis=2)).mean())
+            if stated and expected > _ALLOWED * stated[0]:
+                yield Finding(
+                    "doubtful",
+                    "these poses leave much of the joints' ranges unexplored, where the "
+                    f"{quantity.name} may be off by {amount(expected, quantity.unit)}; "
+                    f"{_MORE_POSES}",
+                )
+                return
+
+
+def _variances(problem: Problem, fit: Fit, table: Observations, q: Floats) -> Floats:
+    """Of the readings that the fit predicts at the poses `q`, or at the nearest that touch."""
+    channels, rows = next(table.by_label())
+    if table.measurement.is_contact:
+        lower, _, upper = problem.joint_range
+        q = project_to_contact(
+            problem.robot, channels[0].kind, q, fit.values.take(channels[0].slots)
+        )
+        q = q[((q >= lower) & (q <= upper)).all(axis=1)]
+    if not len(q):
+        return np.empty(0)
+    new = table.at_poses({int(table.label_of[rows.start]): q})
+    measured = Whitener.of(np.where(new.missing, np.inf, 1.0))
+    jacobian = dense_jacobian(problem, new, fit.values, fit.terms, fit.free, measured)
+    flat = jacobian.reshape(-1, len(fit.free))
+    variances = np.maximum(np.sum(flat @ fit.covariance * flat, axis=1), 0).reshape(
+        new.missing.shape
+    )
+    return np.asarray(variances[np.isfinite(variances).all(axis=(1, 2))])

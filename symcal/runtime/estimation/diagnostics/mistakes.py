@@ -1,0 +1,130 @@
+"""Name a mistake of convention only if undoing it explains the readings.
+
+The candidates are screened on the nominal robot, one after another, since each that is undone may
+uncover the next. The best are then fitted in full, and compared with the fit as it stands by
+Laplace's approximation to their evidence:
+
+    log p = -sum of log(noise sigma) - |z|^2 / 2 - log det(prior covariance / covariance) / 2
+
+for the parameters' deviations z, in prior sigmas. An outlier counts with its own size as its sigma.
+
+Reference: Kass and Raftery, "Bayes factors", J. American Statistical Association 90(430), 1995.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symcal.errors import SymcalError
+from symcal.runtime.estimation.diagnostics.conventions import Mistake, shifted_rows, usual_mistakes
+from symcal.runtime.estimation.diagnostics.finding import Finding
+from symcal.runtime.estimation.diagnostics.size import POOR_MISFIT, deviations_from_nominal, misfit
+from symcal.runtime.estimation.estimator import Estimator
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.readings.joint_map import JointMap
+
+_POSES = 80  # of each table: a mistake of convention shows in any few
+_DEPTH = 3  # mistakes at once
+_RUNNERS_UP = 2  # single mistakes that are fitted too, as large errors can blur the screening
+_PROMISING = 0.8  # of the nominal robot's misfit, which undoing a mistake must bring it under
+_ALIKE = 1.01  # a ratio of misfits within which the readings cannot choose
+_HURDLE = 10.0  # log evidence for each mistake: odds of 200 to 1, after a hundred were tried
+_EXPLAINED = 5.0  # times by which the residuals or the deviations from nominal must fall
+
+
+class _Trial(NamedTuple):
+    problem: Problem
+    misfit: float
+    steps: tuple[tuple[Mistake, ...], ...] = ()  # at each, the mistakes that explain alike
+
+
+class _Score(NamedTuple):
+    evidence: float
+    misfit: float
+    deviation: float
+
+
+def find_mistakes(problem: Problem, joint_map: JointMap | None) -> list[Finding]:
+    """`joint_map` is the one that the user gave."""
+    first = _screened(problem.subsample(_POSES))
+    trials = list(_trials(first))
+    for text, shifted in shifted_rows(problem):
+        trial = _screened(shifted.subsample(_POSES), ((Mistake(text),),))
+        trials += [trial] if trial.misfit < _PROMISING * first.misfit else []
+    if not trials:
+        return []
+    as_given, scores = _scored(first.problem), [_scored(x.problem) for x in trials]
+    gains = [
+        x.evidence - _HURDLE * len(trial.steps) for x, trial in zip(scores, trials, strict=True)
+    ]
+    trial, score = trials[int(np.argmax(gains))], scores[int(np.argmax(gains))]
+    falls = max(as_given.misfit / score.misfit, as_given.deviation / score.deviation)
+    if max(gains) <= as_given.evidence or not falls > _EXPLAINED or score.misfit > POOR_MISFIT:
+        return []
+    return [Finding("poor", _in_words(trial.steps, joint_map))]
+
+
+def _trials(trial: _Trial) -> Iterator[_Trial]:
+    mistakes = usual_mistakes(trial.problem)
+    for depth in range(_DEPTH):
+        tried = [_screened(x.undone(trial.problem), (*trial.steps, (x,))) for x in mistakes]
+        order = np.argsort([x.misfit for x in tried], kind="stable")
+        promising = [i for i in order.tolist() if tried[i].misfit < _PROMISING * trial.misfit]
+        if not promising:
+            return
+        # Some move the tool alike, such as half a turn of one wrist joint and the sign of the next.
+        alike = sorted(i for i in promising if tried[i].misfit <= _ALIKE * tried[order[0]].misfit)
+        if depth == 0:
+            yield from [tried[i] for i in promising if i not in alike][:_RUNNERS_UP]
+        trial = tried[alike[0]]._replace(
+            steps=(*trial.steps, tuple(mistakes[i] for i in alike[:2]))
+        )
+        yield trial
+
+
+def _screened(problem: Problem, steps: tuple[tuple[Mistake, ...], ...] = ()) -> _Trial:
+    try:
+        start = Estimator().start(problem)
+    except SymcalError:
+        return _Trial(problem, math.inf, steps)
+    return _Trial(problem, misfit(problem, start), steps)
+
+
+def _scored(problem: Problem) -> _Score:
+    try:
+        fit = Estimator().fit(problem, Estimator().start(problem))
+    except SymcalError:
+        return _Score(-math.inf, math.inf, math.inf)
+    scale, deviations = fit.prior_sigma, (fit.values - fit.prior_mean)[fit.free]
+    evidence = (
+        np.linalg.slogdet(fit.covariance / np.outer(scale, scale))[1]
+        - np.square(deviations / scale).sum()
+    ) / 2
+    for table, weighting in zip(problem.tables, fit.weightings, strict=True):
+        sigma = np.broadcast_to(np.nan_to_num(weighting.noise.sigma, posinf=1), table.missing.shape)
+        sizes = np.sqrt(
+            np.square(problem.residuals(table, fit.values) / sigma).mean(axis=2, keepdims=True)
+        )
+        sigma = sigma * np.where(weighting.outliers[..., None], np.maximum(sizes, 1), 1)
+        # Relative to the typical noise, so that a row more or less does not tip the scale.
+        logs = np.where(table.missing, 0, np.log(sigma / table.measurement.noise))
+        evidence -= weighting.design @ logs.sum(axis=(1, 2))
+    return _Score(
+        float(evidence), misfit(problem, fit), max([1.0, *deviations_from_nominal(problem, fit)])
+    )
+
+
+def _in_words(steps: Sequence[Sequence[Mistake]], joint_map: JointMap | None) -> str:
+    text = "; ".join(", or else ".join(x.text for x in alike) for alike in steps)
+    maps = [alike[0].joint_map for alike in steps if alike[0].joint_map]
+    if not maps:
+        return text
+    whole = functools.reduce(JointMap.then, [joint_map, *maps] if joint_map else maps)
+    if not whole.equations():
+        return f"{text}; drop --joint-map"
+    return f"{text}; correct that with --joint-map '{','.join(whole.equations())}'"

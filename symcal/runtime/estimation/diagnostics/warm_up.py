@@ -1,0 +1,54 @@
+"""Tell of a drift that was modelled, and whether it had ended."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.formatting import amount
+from symcal.runtime.calibration.record import Errors
+from symcal.runtime.estimation.diagnostics.finding import Finding
+from symcal.runtime.problem.observations import Observations
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+
+_WORTH_TELLING = 0.5  # times the held-out error
+_LAST = 0.75  # progress: the drift after this is taken for that still to come
+
+
+def warm_up_findings(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator[Finding]:
+    for number in sorted({term.driver for term in fit.terms if term.transient}):
+        table = problem.subsample(200).tables[number]
+        quantity = table.measurement.quantities[0]
+
+        def residuals_at(progress: float, table: Observations = table) -> Floats:
+            poses = replace(table.poses, progress=np.full(len(table), progress))
+            return problem.residuals(replace(table, poses=poses), fit.values, fit.terms)
+
+        whole, lately = (
+            float(
+                np.linalg.norm(
+                    (residuals_at(x) - residuals_at(1))[..., quantity.rows], axis=2
+                ).mean()
+            )
+            for x in (0, _LAST)
+        )
+        error = next((x.after.mean for x in held_out if x.table == number), 0.0)
+        head = (
+            f"{table.poses.source or 'the readings'}: the readings drift by "
+            f"{amount(whole, quantity.unit)} from first to last, as in a warm-up"
+        )
+        if lately > error:
+            yield Finding(
+                "doubtful",
+                f"{head}, and had not settled; the result is for the last of them. Let the "
+                "robot "
+                "warm up, and measure again",
+            )
+        elif whole > _WORTH_TELLING * error:
+            yield Finding(
+                "good", f"{head}; that is modelled, and the result is for the settled state"
+            )

@@ -1,0 +1,184 @@
+"""The steps of a calibration, from a problem to a fit with its held-out errors and its findings."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from symcal.errors import JobError
+from symcal.runtime.calibration.record import Gain
+from symcal.runtime.estimation.cross_validation import HeldOut, hold_out
+from symcal.runtime.estimation.diagnostics.changes import Changes, find_changes
+from symcal.runtime.estimation.diagnostics.excitation import coverage, joint_ranges, tool_rotation
+from symcal.runtime.estimation.diagnostics.finding import Finding
+from symcal.runtime.estimation.diagnostics.gain import gain_findings
+from symcal.runtime.estimation.diagnostics.lag import Lags
+from symcal.runtime.estimation.diagnostics.mistakes import find_mistakes
+from symcal.runtime.estimation.diagnostics.outliers import (
+    SCATTERED,
+    chance_of_clustering,
+    outlier_findings,
+)
+from symcal.runtime.estimation.diagnostics.size import (
+    is_suspect,
+    large_errors,
+    stated_noise,
+    unexplained,
+)
+from symcal.runtime.estimation.diagnostics.warm_up import warm_up_findings
+from symcal.runtime.estimation.error_terms.selection import TermSearch, no_terms, select_terms
+from symcal.runtime.estimation.estimator import Estimator, require_enough
+from symcal.runtime.estimation.results import Figures, held_out_errors
+from symcal.runtime.estimation.unit_check import require_si
+from symcal.runtime.problem.modes import with_modes
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+from symcal.runtime.readings.joint_map import JointMap
+
+log = logging.getLogger("symcal")
+_SUBSAMPLE = 20_000  # poses a table: enough to judge on, and to bring a larger fit near its end
+_MOST_FOLDS_TO_REUSE = 2  # with no more than this, there were poses enough to choose the terms on
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    problem: Problem  # with any lag taken out
+    fit: Fit
+    gains: tuple[Gain, ...]
+    figures: list[Figures]
+    findings: list[Finding]
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """`robust` says that the estimator is the default one, which may also take out a lag."""
+
+    estimator: Estimator
+    robust: bool
+    selects_terms: bool
+    validate: bool
+    payload: float | None = None
+    joint_map: JointMap | None = None
+
+    def run(self, problem: Problem) -> Outcome:
+        subsample = problem.subsample(_SUBSAMPLE)
+        require_si(subsample)
+        start = self.estimator.start(subsample)
+        require_enough(subsample, start)
+        try:
+            return self._from(problem, subsample, self.estimator.fit(subsample, start))
+        except JobError as error:
+            causes = "".join(f"; {x.text}" for x in find_mistakes(subsample, self.joint_map))
+            raise JobError(f"{error}{causes}") from None
+
+    def _from(self, problem: Problem, subsample: Problem, rigid: Fit) -> Outcome:
+        """`rigid` is the fit of the geometry to the `subsample`."""
+        lags = Lags(problem, _SUBSAMPLE)
+        judged = self.validate or self.selects_terms
+        faults = (
+            find_mistakes(subsample, self.joint_map)
+            if judged and is_suspect(subsample, rigid)
+            else []
+        )
+        latest = rigid
+        # A small lag shows only once the error terms have explained the rest.
+        for attempt in range(2):
+            retimed = (
+                lags.improve(subsample, latest, self.estimator)
+                if self.robust and not faults
+                else None
+            )
+            if retimed:
+                problem, rigid = lags.retimed(), retimed
+                subsample = problem.subsample(_SUBSAMPLE)
+            elif attempt:
+                break
+            # Error terms would absorb a step or a mistake, and hide it.
+            changes = find_changes(subsample, rigid) if judged and not faults else Changes([], [])
+            searches = self.selects_terms and not (
+                faults or changes.steps or any(unexplained(subsample, rigid))
+            )
+            if searches:
+                subsample = with_modes(subsample, rigid.values)
+            search = (
+                partial(select_terms, joint_range=problem.joint_range, payload=self.payload)
+                if searches
+                else None
+            )
+            held_out = hold_out(subsample, self.estimator, search) if judged else None
+            latest, gains = self._with_terms(subsample, rigid, search, held_out)
+            if not latest.terms:
+                break
+            changes = find_changes(subsample, latest)
+
+        fit = latest
+        if sum(map(len, subsample.tables)) < sum(map(len, problem.tables)):
+            log.info("fitting all %d poses", sum(map(len, problem.tables)))
+            problem = (
+                with_modes(problem, rigid.values)
+                if any(x.transient for x in fit.terms)
+                else problem
+            )
+            fit = self.estimator.fit(problem, latest)
+        else:
+            problem = subsample
+        if not judged:
+            return Outcome(problem, fit, gains, [], list(lags.findings()))
+        figures, findings = _judged(subsample, latest, held_out, faults or changes.steps)
+        findings += [*changes.drifts, *lags.findings()] if not faults else []
+        return Outcome(problem, fit, gains, figures, findings)
+
+    def _with_terms(
+        self, problem: Problem, rigid: Fit, search: TermSearch | None, held_out: HeldOut | None
+    ) -> tuple[Fit, tuple[Gain, ...]]:
+        if not search:
+            return rigid, ()
+        if not (held_out and held_out.selection):
+            return rigid, no_terms(problem, rigid).gains
+        # Choosing terms is the slow part, and with many poses the last fifth would not change it.
+        if (
+            held_out.folds <= _MOST_FOLDS_TO_REUSE
+            and np.isin(rigid.free, held_out.last_fit.free).all()
+        ):
+            return self.estimator.fit(problem, held_out.last_fit), held_out.selection.gains
+        selection = search(problem, rigid)
+        return self.estimator.fit(problem, selection.start), selection.gains
+
+
+def _judged(
+    problem: Problem, fit: Fit, held_out: HeldOut | None, faults: list[Finding]
+) -> tuple[list[Figures], list[Finding]]:
+    """Once a fault is known, whatever else is odd is most likely its consequence."""
+    outliers = [weighting.outliers for weighting in fit.weightings]
+    chances = [
+        chance_of_clustering(problem, x, weighting.outlying_poses)
+        for x, weighting in zip(problem.tables, fit.weightings, strict=True)
+    ]
+    blunders = [
+        own & (chance > SCATTERED and not faults)
+        for own, chance in zip(outliers, chances, strict=True)
+    ]
+    figures = list(held_out_errors(problem, held_out, blunders)) if held_out else []
+    if faults := faults or list(unexplained(problem, fit)):
+        return figures, list(faults)
+    errors = [each.errors for each in figures]
+    findings = [
+        *outlier_findings(problem, fit, chances),
+        *tool_rotation(problem, fit),
+        *joint_ranges(problem),
+        *gain_findings(problem, fit, errors),
+        *large_errors(problem, fit),
+        *coverage(problem, fit, errors),
+        *warm_up_findings(problem, fit, errors),
+        *stated_noise(problem, fit),
+    ]
+    if left_out := sum({each.errors.table: each.left_out for each in figures}.values()):
+        text = (
+            f"the held-out error leaves out {left_out} outlier(s), which lie at random and miss "
+            "by more than the nominal robot ever does"
+        )
+        findings.append(Finding("good", text))
+    return figures, findings

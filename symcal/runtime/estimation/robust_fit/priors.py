@@ -1,0 +1,149 @@
+"""Let the data widen a prior.
+
+A prior of a millimetre is right for most robots, and ruins the fit of one whose joint was
+re-mastered: the error is shrunk away, and what is left passes for noise. So the priors compete with
+wider ones, for a class of parameters or for a single one, by the evidence of the linearised problem
+
+    -2 log p = N log n + log det(H / n + P) - log det P + min over x (|r - J x|^2 / n + x^T P x)
+
+where n is the noise level and P the priors' precision. Both follow MacKay's updates. A prior is
+never narrowed here, and a wider one must gain enough to pay for having been picked from many.
+
+Reference: MacKay, "Bayesian interpolation", Neural Computation 4(3), 1992.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats, Ints
+from symcal.runtime.base.linalg import inverse_root
+from symcal.runtime.problem.noise import LEAST_FREEDOM
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+
+# The squares of z over how well the data determines it are chi-square under the stated priors.
+# Below these, for one parameter and for the mean of a class, nothing is worth trying.
+_TENSE_ONE, _TENSE_CLASS = 7.0, 2.0
+_HURDLE = 3.0  # log evidence: odds of 20 to 1
+_WIDEST_CLASS, _WIDEST_ONE = (
+    50.0,
+    300.0,
+)  # times the stated sigma: 50 mm, and a zero off by a radian
+_SHORTLIST = 4  # single parameters tried at a time, of the offsets and of the rest
+_MOST_WIDENED = 8
+_UPDATES, _SETTLED = 25, 0.05
+
+
+class _Candidate(NamedTuple):
+    columns: Ints
+    widest: float
+    hurdle: float
+
+
+class _Outcome(NamedTuple):
+    evidence: float
+    variances: Floats  # of each free value, over the stated one
+    squares: Floats  # of each estimate, in its prior's sigmas
+    determined: Floats  # from 0 to 1
+
+
+def widened_sigmas(problem: Problem, fit: Fit) -> Floats:
+    """The prior sigma of each free value, from a fit without terms."""
+    stated = np.array([problem.parameters[i].sigma for i in fit.free])
+    model, own = _LinearModel(problem, fit, stated), ~problem.is_setup[fit.free]
+    classes: dict[tuple[str, str], list[int]] = {}
+    for column in np.flatnonzero(own).tolist():
+        parameter = problem.parameters[fit.free[column]]
+        classes.setdefault((parameter.role, parameter.unit), []).append(column)
+    wholes = [_Candidate(np.array(x), _WIDEST_CLASS, _HURDLE) for x in classes.values()]
+    offsets = fit.free_with_role("offset")
+
+    chosen: list[_Candidate] = []
+    best = model.optimised([])
+    while len(chosen) < _MOST_WIDENED:
+        tension = np.where(own, best.squares / np.maximum(best.determined, 1e-6), 0)
+        taken = {tuple(x.columns) for x in chosen}
+        open_classes = [x for x in wholes if tuple(x.columns) not in taken]
+        if tension.max(initial=0) < _TENSE_ONE and not any(
+            best.squares[x.columns].sum() > _TENSE_CLASS * best.determined[x.columns].sum()
+            for x in open_classes
+        ):
+            break
+        trials = [[x] for x in open_classes] + [open_classes]
+        # A joint's zero is the likeliest to be off, as there are fewer of those to pick from.
+        for group in (np.flatnonzero(offsets), np.flatnonzero(own & ~offsets)):
+            shortlist = group[np.argsort(-tension[group])][:_SHORTLIST]
+            singles = [
+                _Candidate(np.array([i]), _WIDEST_ONE, _HURDLE + math.log(len(group)))
+                for i in shortlist
+            ]
+            trials += [[x] for x in singles if tuple(x.columns) not in taken]
+        outcomes = [model.optimised([*chosen, *trial]) for trial in trials]
+        gains = [
+            x.evidence - best.evidence - sum(c.hurdle for c in trial)
+            for x, trial in zip(outcomes, trials, strict=True)
+        ]
+        winner = int(np.argmax(gains))
+        if gains[winner] <= 0 or not trials[winner]:
+            break
+        chosen, best = [*chosen, *trials[winner]], outcomes[winner]
+    return stated * np.sqrt(best.variances)
+
+
+class _LinearModel:
+    """In units of the stated sigmas, about the fit's own values."""
+
+    def __init__(self, problem: Problem, fit: Fit, stated: Floats) -> None:
+        self._information = fit.information[:-1, :-1] * np.outer(stated, stated)
+        self._gradient, self._chi_square = (
+            fit.information[:-1, -1] * stated,
+            fit.information[-1, -1],
+        )
+        self._start = (fit.values - fit.prior_mean)[fit.free] / stated
+        pairs = list(zip(fit.weightings, problem.tables, strict=True))
+        self._count = sum(weighting.count(table) for weighting, table in pairs)
+        is_stated = all(x.sigma is not None and not w.noise.understated for w, x in pairs)
+        self._least_level = 1.0 if is_stated else 1e-8
+
+    def optimised(self, candidates: Sequence[_Candidate]) -> _Outcome:
+        """From the widest priors inward: from the narrowest, the noise would keep the errors."""
+        groups = np.full(len(self._start), -1)
+        variances, level = np.ones(len(groups)), 1.0
+        for number, candidate in sorted(enumerate(candidates), key=lambda x: -len(x[1].columns)):
+            groups[candidate.columns], variances[candidate.columns] = number, candidate.widest**2
+        for _ in range(_UPDATES):
+            outcome, new_level = self._evaluated(variances, level)
+            factors = np.ones(len(groups))
+            for number, candidate in enumerate(candidates):
+                if (members := groups == number).any():
+                    ratio = outcome.squares[members].sum() / max(
+                        outcome.determined[members].sum(), 1e-9
+                    )
+                    factors[members] = (
+                        np.clip(ratio * variances[members], 1, candidate.widest**2)
+                        / variances[members]
+                    )
+            if np.abs(np.log([*factors, new_level / level])).max() < _SETTLED:
+                break
+            variances, level = variances * factors, new_level
+        return outcome
+
+    def _evaluated(self, variances: Floats, level: float) -> tuple[_Outcome, float]:
+        root = inverse_root(self._information / level + np.diag(1 / variances))
+        step = root.T @ (root @ (self._gradient / level - self._start / variances))
+        left = self._chi_square - step @ (2 * self._gradient - self._information @ step)
+        left = max(left, 1e-10 * self._chi_square)  # all that the subtraction can be trusted for
+        squares = np.square(self._start + step) / variances
+        determined = np.clip(1 - np.square(root).sum(axis=0) / variances, 0, 1)
+        cost = (
+            self._count * math.log(level) + left / level + squares.sum() + np.log(variances).sum()
+        )
+        outcome = _Outcome(np.log(root.diagonal()).sum() - cost / 2, variances, squares, determined)
+        return outcome, max(
+            left / max(self._count - determined.sum(), LEAST_FREEDOM), self._least_level
+        )
