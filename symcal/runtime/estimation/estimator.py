@@ -16,6 +16,7 @@ from symcal.runtime.estimation.initial_guess import initial_guess
 from symcal.runtime.estimation.robust_fit.fit import robust_fit
 from symcal.runtime.observability.identifiable import independent
 from symcal.runtime.observability.rank import numerical_rank, spread_out, stacked_jacobian
+from symcal.runtime.observability.tool_point import unseen_tool_point
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.solver import solve
@@ -49,7 +50,9 @@ class Estimator:
         subsample = problem.subsample(ENOUGH_FOR_SETUP)
         subsample.require_reached(subsample.all_residuals(problem.nominal))
         values = initial_guess(subsample.subset([_plausible(x) for x in subsample.tables]), free)
-        # Where the poses do not show the tool's place, its guess is noise. It is to stay nominal.
+        if self.named is None and len(unseen := unseen_tool_point(subsample, free)):
+            values[unseen], free = problem.nominal[unseen], np.setdiff1d(free, unseen)
+        # Where the poses hardly show the tool's place, its guess is noise, and no place for a prior.
         tool = has_role(problem.parameters, "tool") & [x.unit == "m" for x in problem.parameters]
         return State(problem.parameters, values, np.where(tool, problem.nominal, values), free)
 

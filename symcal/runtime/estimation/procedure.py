@@ -167,7 +167,7 @@ def _judged(
     errors = [each.errors for each in figures]
     findings = [
         *outlier_findings(problem, fit, chances),
-        *tool_rotation(problem, fit),
+        *tool_rotation(problem),
         *joint_ranges(problem),
         *gain_findings(problem, fit, errors),
         *large_errors(problem, fit),

@@ -23,6 +23,7 @@ from symcal.runtime.initializers.least_squares import (
 from symcal.runtime.initializers.scene import Guess, Scene
 
 _LEVER = 0.1  # m: an orientation counts like a point at this distance
+_LEAST_TURN = 0.005  # rad: the robot's own errors turn the tool so much
 
 
 def frames(scene: Scene) -> Guess:
@@ -50,7 +51,13 @@ def frames(scene: Scene) -> Guess:
 
     by_origin = identity if "origin" in scene.parts else identity[..., :0]
     design = np.dstack([by_origin, rotation @ lever])
-    solution = solve_linear(design, y - p @ rotation.T)
+    # A tool that never turns cannot be told from the instrument's place, and is to stay short.
+    short = np.broadcast_to(
+        _LEAST_TURN * np.eye(design.shape[2])[by_origin.shape[2] :],
+        (len(y), lever.shape[2], design.shape[2]),
+    )
+    target = np.pad(y - p @ rotation.T, ((0, 0), (0, lever.shape[2])))
+    solution = solve_linear(np.concatenate([design, short], axis=1), target)
     found = {
         "rotation": rotations.rotvec_from_matrix(rotation),
         "origin": solution[:3],

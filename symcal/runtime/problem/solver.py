@@ -11,6 +11,7 @@ J. SIAM 11(2), 1963.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,6 +32,9 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e6  # of the diagonal: rounding, and a v
 # A step that takes this share of the cost cannot change the weights. If it also gains what the
 # linear model promised, to that share or to a hundredth of a sigma squared, no other need follow.
 _SMALL_SHARE, _SMALL_GAIN = 1e-3, 0.01
+# So many steps of such small gains, within a sigma for each parameter, creep along a direction that
+# the readings hardly determine.
+_PATIENCE = 5
 
 
 def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
@@ -43,6 +47,7 @@ def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
     residuals = problem.all_residuals(state.values, state.terms)
     problem.require_reached(residuals)
     damping, previous, count = 0.0, np.inf, sum(each.size for each in residuals)
+    stalled = 0
     for _ in range(MAX_ITERATIONS):
         weightings = weigh_tables(problem, state, residuals, robust=prior)
         normals = normal_equations(problem, state, weightings, residuals)
@@ -57,13 +62,24 @@ def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
         short = settled and promised < _CONVERGED * len(step)
 
         while True:
+            inverse = fit.covariance
             if damping:
-                step = (
-                    spd_inverse(fit.information[:-1, :-1] + np.diag(precision), damping) @ gradient
-                )
+                inverse = spd_inverse(fit.information[:-1, :-1] + np.diag(precision), damping)
+            step = inverse @ gradient
             values = fit.stepped(step)
             trial = problem.all_residuals(values, fit.terms)
             gained = (cost - _cost(problem, fit, values, trial, precision)) / reduced_chi_square
+            if -math.inf < gained < -_CONVERGED and not short:
+                # In a curved valley the step has left the floor. A second one, on the same
+                # Jacobian, comes back to it.
+                there = replace(
+                    fit,
+                    values=values,
+                    information=total(normal_equations(problem, fit, weightings, trial)),
+                )
+                values = there.stepped(inverse @ gradient_of(there, precision))
+                trial = problem.all_residuals(values, fit.terms)
+                gained = (cost - _cost(problem, fit, values, trial, precision)) / reduced_chi_square
             if gained >= -_CONVERGED:
                 break
             if short or (damping > _MOST_DAMPING and promised < 1):  # within a sigma of the optimum
@@ -73,14 +89,22 @@ def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
             damping = max(10 * damping, _LEAST_DAMPING)
         state = fit = replace(fit, values=values)
         residuals = trial
+        within_doubt = settled and promised < len(step)
+        stalled = stalled + 1 if within_doubt and gained < _SMALL_GAIN else 0
         if prior:
             as_promised = abs(gained - promised) < _SMALL_GAIN + _SMALL_SHARE * promised
-            done = short or (settled and promised < _SMALL_SHARE * count and as_promised)
+            done = (
+                short
+                or stalled >= _PATIENCE
+                or (settled and promised < _SMALL_SHARE * count and as_promised)
+            )
         else:
             done = short and promised >= previous / 4  # steps have stopped shrinking: rounding
         if done:
             return fit
         damping, previous = damping / 10 if damping > 2 * _LEAST_DAMPING else 0.0, promised
+    if prior and within_doubt:
+        return fit
     raise _not_converged(f"it was still moving after {MAX_ITERATIONS} iterations")
 
 

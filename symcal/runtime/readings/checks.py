@@ -48,21 +48,30 @@ def directions(q: Floats, stated: Floats | None, joint_map: JointMap | None) -> 
 
 
 def within_limits(robot: Evaluator, q: Floats) -> Floats:
-    """Some controllers log 0 to 360 degrees. A jump of a whole turn is then no motion."""
-    turned = q
+    """Some controllers log 0 to 360 degrees. A jump of a whole turn is then no motion.
+
+    That shows in a joint that lies a turn outside its limits. A joint that can make a whole turn
+    never shows it, and is taken to be logged like the others.
+    """
+    turns, unlimited = np.zeros(q.shape[1], bool), []
+    middle, half = robot.joint_limits.mean(axis=1), np.ptp(robot.joint_limits, axis=1) / 2
     for j, joint in enumerate(robot.joints):
-        middle, half = (joint.upper + joint.lower) / 2, (joint.upper - joint.lower) / 2
-        if joint.unit != "rad" or joint.continuous or half > np.pi + _PAST_LIMIT:
+        away = q[:, j] - middle[j]
+        outside = away[(np.abs(away) > np.pi + _PAST_LIMIT) & np.isfinite(away)]
+        if joint.unit != "rad" or not len(outside):
             continue
-        away = np.nan_to_num(q[:, j] - middle, posinf=0, neginf=0)
-        outside = np.abs(away) > max(half + _PAST_LIMIT, np.pi)
-        if outside.any():
-            turns = np.where(outside, 2 * np.pi * np.sign(away), 0)
-            if (np.abs(away - turns) <= half + _PAST_LIMIT)[outside].all() and _is_periodic(
-                robot, j
-            ):
-                turned = turned - np.outer(turns, np.eye(len(robot.joints))[j])
-    return turned
+        if not joint.continuous and half[j] < np.pi + _PAST_LIMIT:
+            turns[j] = (np.abs(np.abs(outside) - 2 * np.pi) <= half[j] + _PAST_LIMIT).all()
+        elif not (np.abs(q[:, j] - np.pi) > np.pi + _PAST_LIMIT).any():
+            unlimited.append(j)
+    if not turns.any():
+        return q
+    turns[unlimited], q = True, q.copy()
+    for j in np.flatnonzero(turns).tolist():
+        if _is_periodic(robot, j):
+            away = q[:, j] - middle[j]
+            q[:, j] -= np.where(np.abs(away) > np.pi, np.copysign(2 * np.pi, away), 0)
+    return q
 
 
 def _is_periodic(robot: Evaluator, joint: int) -> bool:

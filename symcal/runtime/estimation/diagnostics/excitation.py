@@ -16,11 +16,12 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.base.formatting import amount
-from symcal.runtime.base.rotations import matrix_from_quaternion
 from symcal.runtime.calibration.record import Errors, Verdict
+from symcal.runtime.description.schema import has_role
 from symcal.runtime.estimation.diagnostics.finding import Finding
 from symcal.runtime.kinematics.inverse import project_to_contact
 from symcal.runtime.kinematics.sampling import draw_poses, low_discrepancy
+from symcal.runtime.observability.tool_point import unturned_directions
 from symcal.runtime.problem.design_effect import serial_design_effect
 from symcal.runtime.problem.normal_equations import dense_jacobian
 from symcal.runtime.problem.observations import Observations
@@ -30,9 +31,6 @@ from symcal.runtime.problem.whitening import Whitener
 
 _STILL = {"rad": 2e-3, "m": 2e-4}
 _NARROW = {"rad": math.radians(15), "m": 0.03}
-# The rms motion of a unit vector on the tool. Below the first, the geometry's own errors turn it
-# about as much as the poses do. Above the second, the robot can turn it freely.
-_HARDLY_TURNED, _FREELY_TURNED = 0.04, 0.2
 _NEW_POSES = 200
 # A good verdict allows new poses twice the held-out error. This leaves room for the errors that
 # the model lacks, and for the parameters' actual error to exceed their expected one.
@@ -79,26 +77,16 @@ def joint_ranges(problem: Problem) -> Iterator[Finding]:
                 )
 
 
-def tool_rotation(problem: Problem, fit: Fit) -> Iterator[Finding]:
-    """A tool point is told from the instrument's place only by turning it."""
+def tool_rotation(problem: Problem) -> Iterator[Finding]:
+    """A robot that cannot turn its tool any further, such as a SCARA, has no use for the rest."""
     robot = problem.robot
-    lengths = np.array(
-        [problem.parameters[i].unit == "m" for i in fit.free if i < len(problem.parameters)]
-    )
-    if robot.pose is None or not (fit.free_with_role("tool")[: len(lengths)] & lengths).any():
+    if not has_role(robot.parameters, "tool").any():
         return
-    kind = robot.pose.name
-
-    def turning(q: Floats) -> Floats:
-        quaternions = robot.evaluate(kind, q, robot.nominal)[0][:, -4:]
-        matrices = matrix_from_quaternion(quaternions[np.isfinite(quaternions).all(axis=1)])
-        moves = (matrices - matrices.mean(axis=0)).reshape(-1, 3)
-        return np.asarray(np.linalg.svd(moves, compute_uv=False) / math.sqrt(len(matrices)))
-
-    measured = turning(np.vstack([table.poses.q for table in problem.subsample(_NEW_POSES).tables]))
-    unseen = (measured < _HARDLY_TURNED) & (turning(draw_poses(robot, _NEW_POSES)) > _FREELY_TURNED)
-    if unseen.any():
-        how = "never turned" if measured[0] < _HARDLY_TURNED else "turned about one axis only"
+    unturned = len(
+        unturned_directions(robot, np.vstack([table.poses.q for table in problem.tables]))
+    )
+    if unturned > len(unturned_directions(robot, draw_poses(robot, _NEW_POSES))):
+        how = "never turned" if unturned > 1 else "turned about one axis only"
         yield Finding(
             "doubtful",
             f"the tool {how}, so the tool point is unknown, and the result holds only in the "

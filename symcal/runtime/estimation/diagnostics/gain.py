@@ -26,7 +26,9 @@ _ROUNDING = 0.7  # the share of the error that rounding must account for
 
 def gain_findings(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator[Finding]:
     if not held_out:
-        yield Finding("doubtful", "there are too few poses to hold any out; measure more")
+        yield Finding(
+            "doubtful", "no fit succeeded with a fifth of the poses held out; measure more"
+        )
         return
     first = held_out[0]
     table = problem.tables[first.table]

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symcal.errors import SymcalError
+from symcal.runtime.base.arrays import Floats
 from symcal.runtime.estimation.diagnostics.conventions import Mistake, shifted_rows, usual_mistakes
 from symcal.runtime.estimation.diagnostics.finding import Finding
 from symcal.runtime.estimation.diagnostics.size import POOR_MISFIT, deviations_from_nominal, misfit
@@ -34,7 +35,7 @@ _RUNNERS_UP = 2  # single mistakes that are fitted too, as large errors can blur
 _PROMISING = 0.8  # of the nominal robot's misfit, which undoing a mistake must bring it under
 _ALIKE = 1.01  # a ratio of misfits within which the readings cannot choose
 _HURDLE = 10.0  # log evidence for each mistake: odds of 200 to 1, after a hundred were tried
-_EXPLAINED = 5.0  # times by which the residuals or the deviations from nominal must fall
+_EXPLAINED = 5.0  # times by which one of the symptoms must fall
 
 
 class _Trial(NamedTuple):
@@ -46,7 +47,7 @@ class _Trial(NamedTuple):
 class _Score(NamedTuple):
     evidence: float
     misfit: float
-    deviation: float
+    symptoms: Floats  # the misfit, the mean residual, and the largest deviation from nominal
 
 
 def find_mistakes(problem: Problem, joint_map: JointMap | None) -> list[Finding]:
@@ -63,7 +64,9 @@ def find_mistakes(problem: Problem, joint_map: JointMap | None) -> list[Finding]
         x.evidence - _HURDLE * len(trial.steps) for x, trial in zip(scores, trials, strict=True)
     ]
     trial, score = trials[int(np.argmax(gains))], scores[int(np.argmax(gains))]
-    falls = max(as_given.misfit / score.misfit, as_given.deviation / score.deviation)
+    falls = first.misfit / trial.misfit  # all that there is to go by, if a fit failed
+    if math.isfinite(as_given.evidence + score.evidence):
+        falls = (as_given.symptoms / score.symptoms).max()
     if max(gains) <= as_given.evidence or not falls > _EXPLAINED or score.misfit > POOR_MISFIT:
         return []
     return [Finding("poor", _in_words(trial.steps, joint_map))]
@@ -99,7 +102,7 @@ def _scored(problem: Problem) -> _Score:
     try:
         fit = Estimator().fit(problem, Estimator().start(problem))
     except SymcalError:
-        return _Score(-math.inf, math.inf, math.inf)
+        return _Score(-math.inf, math.inf, np.full(3, math.inf))
     scale, deviations = fit.prior_sigma, (fit.values - fit.prior_mean)[fit.free]
     evidence = (
         np.linalg.slogdet(fit.covariance / np.outer(scale, scale))[1]
@@ -114,8 +117,15 @@ def _scored(problem: Problem) -> _Score:
         # Relative to the typical noise, so that a row more or less does not tip the scale.
         logs = np.where(table.missing, 0, np.log(sigma / table.measurement.noise))
         evidence -= weighting.design @ logs.sum(axis=(1, 2))
+    size = misfit(problem, fit)
+    mean = max(
+        np.mean(np.abs(r) / x.measurement.noise)
+        for x, r in zip(problem.tables, problem.all_residuals(fit.values), strict=True)
+    )
     return _Score(
-        float(evidence), misfit(problem, fit), max([1.0, *deviations_from_nominal(problem, fit)])
+        float(evidence),
+        size,
+        np.maximum([size, float(mean), deviations_from_nominal(problem, fit).max()], 1),
     )
 
 

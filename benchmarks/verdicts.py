@@ -1,0 +1,132 @@
+"""How often the verdict and the named causes are true, on the jobs of `simulated_jobs`."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from simulated_jobs import CONDITIONS, KINDS, Job, make_job, urdf
+
+import symcal
+from symcal.studies.page import markdown
+
+SEEDS = range(10_000, 11_000)  # none that the tests or the making of the method used
+# What a note says, and the conditions of which one must hold for that to be true.
+CAUSES = {
+    r"lags the": {"lag"},
+    r"drift by": {"drift"},
+    r"shifted near": {"step"},
+    r"sign of j2 looks reversed": {"reversed joint"},
+    r"looks coupled": {"coupled joint"},
+    r"large zero|zero is off|far from the model": {"large errors"},
+    r"lie together": {"bad corner", "bending"},
+    r"sign of j[^2]|zero of \w+ looks|swapped|order|look like|left-handed|inverted": set(),
+    r"belong to the joints|commanded|rounding|never turned|one axis only|0 to 360": set(),
+}
+_NEAR = 3  # rows by which a step may be misplaced
+
+
+class Outcome(NamedTuple):
+    seed: int
+    kind: str
+    poses: int
+    conditions: set[str]
+    verdict: str  # or "refused"
+    ratio: float  # the true mean error on new poses, over the stated one
+    causes: list[bool]  # for each that was named, whether it is true
+    notes: tuple[str, ...]
+
+
+@functools.cache
+def _robot(arm: str) -> symcal.Robot:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, f"{arm}.urdf").write_text(urdf(arm))
+        return symcal.load(Path(folder, f"{arm}.urdf"))
+
+
+def try_job(seed: int, most_poses: int = 2000) -> Outcome:
+    job = make_job(seed, most_poses)
+    facts = seed, job.kind, len(np.unique(job.readings["q"].round(2), axis=0)), job.conditions
+    with warnings.catch_warnings(action="ignore", category=symcal.SymcalWarning):
+        try:
+            result = _robot(job.arm).calibrate(symcal.Readings(**job.readings))
+        except symcal.SymcalError as error:
+            causes = str(error).partition("joint order")[2]
+            return Outcome(*facts, "refused", np.nan, list(_causes(job, [causes])), (str(error),))
+        ratio = (
+            _true_error(job, result) / result.held_out[0].after.mean if result.held_out else np.nan
+        )
+    return Outcome(*facts, result.verdict, ratio, list(_causes(job, result.notes)), result.notes)
+
+
+def _true_error(job: Job, result: symcal.Calibration) -> float:
+    """Of the first quantity, on the settled robot, with the instrument where it last stood."""
+    if job.conditions & {"reversed joint", "coupled joint"} and result.verdict != "good":
+        return np.nan
+    q, direction, exact = job.new_poses(np.random.default_rng(0))
+    if not len(q):
+        return np.nan
+    poses = symcal.Readings("", q, direction=direction)
+    if job.kind not in ("point", "plane"):
+        return float(np.linalg.norm((result.predict(poses) - exact)[:, :3], axis=1).mean())
+    found = {name: estimate.value for name, estimate in result.parameters.items()}
+    if job.kind == "point":
+        gaps = result.predict(poses) - [found[f"point.{axis}"] for axis in "xyz"]
+        return float(np.linalg.norm(gaps, axis=1).mean())
+    normal = np.array([found[f"plane.n{axis}"] for axis in "xyz"])
+    return float(
+        np.abs(
+            result.predict(poses) @ normal / np.linalg.norm(normal) - found["plane.offset"]
+        ).mean()
+    )
+
+
+def _causes(job: Job, notes: Sequence[str]) -> Iterator[bool]:
+    for note in notes:
+        # Of two that the readings cannot tell apart, one being true is enough.
+        for claim in note.split("; "):
+            truths = [
+                bool(true & job.conditions)
+                for words, true in CAUSES.items()
+                if re.search(words, claim)
+            ]
+            if place := re.search(r"shifted near row (\d+)", claim):
+                truths = [job.step_row is not None and abs(int(place[1]) - job.step_row) <= _NEAR]
+            if truths:
+                yield any(truths)
+
+
+def _row(title: str, outcomes: Sequence[Outcome]) -> list[str]:
+    verdicts = [x.verdict for x in outcomes]
+    good = [x.ratio for x in outcomes if x.verdict == "good"]
+    causes = [true for x in outcomes for true in x.causes]
+    counts = (verdicts.count(x) for x in ("good", "doubtful", "poor", "refused"))
+    untrue = sum(ratio > 2 for ratio in good)
+    return [title, *map(str, (len(outcomes), *counts, untrue, len(causes), causes.count(False)))]
+
+
+def table(outcomes: Sequence[Outcome]) -> str:
+    rows = [
+        _row("all", outcomes),
+        _row(
+            "clean, 60 poses or more", [x for x in outcomes if not x.conditions and x.poses >= 60]
+        ),
+        _row("clean, fewer", [x for x in outcomes if not x.conditions and x.poses < 60]),
+        *(_row(name, [x for x in outcomes if name in x.conditions]) for name in CONDITIONS),
+        *(_row(f"`{kind}`", [x for x in outcomes if x.kind == kind]) for kind in KINDS),
+    ]
+    header = ["Jobs", "count", "good", "doubtful", "poor", "refused", "good but untrue"]
+    return markdown([*header, "causes named", "false"], rows)
+
+
+def run() -> Iterator[str]:
+    with ProcessPoolExecutor(os.cpu_count()) as pool:
+        yield table(list(pool.map(try_job, SEEDS, chunksize=5)))
