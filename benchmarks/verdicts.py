@@ -98,8 +98,11 @@ def _causes(job: Job, notes: Sequence[str]) -> Iterator[bool]:
                 for words, true in CAUSES.items()
                 if re.search(words, claim)
             ]
-            if place := re.search(r"shifted near row (\d+)", claim):
-                truths = [job.step_row is not None and abs(int(place[1]) - job.step_row) <= _NEAR]
+            if place := re.search(r"shifted near row (\d+) \(.*?\)(?: or up to (\d+))?", claim):
+                last = int(place[1])
+                truths = [
+                    job.step_row in range(last - int(place[2] or 0) - _NEAR, last + _NEAR + 1)
+                ]
             if truths:
                 yield any(truths)
 

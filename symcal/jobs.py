@@ -122,8 +122,7 @@ def _with_unused_columns(calibration: Calibration, job: Job) -> Calibration:
     robot = evaluator_of(calibration.robot)
     unused = {table.path: unused_columns(robot, table) for table in job.tables}
     notes = (
-        f"{path}: the column {listing(names)} is unused; if it is the measurement, name it "
-        "with "
+        f"{path}: the column {listing(names)} is unused; if it is the measurement, name it with "
         "--columns and --kind"
         for path, names in unused.items()
         if names

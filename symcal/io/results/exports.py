@@ -59,9 +59,7 @@ def export(calibration: Calibration, details: FitDetails) -> Exports:
         )
     if files and calibration.joint_map:
         remarks.append(
-            f"The exports take the model's joints: {', '.join(calibration.joint_map)}, "
-            "from "
-            "the "
+            f"The exports take the model's joints: {', '.join(calibration.joint_map)}, from the "
             "table's."
         )
     zeros = [parameter.name for parameter in robot.parameters if parameter.role == "offset"]

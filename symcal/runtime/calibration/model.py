@@ -110,6 +110,5 @@ class CalibratedModel:
             rows = np.any(list(beyond.values()), axis=0)
             warn(
                 f"{rows.sum()} pose(s) lie outside the measured range of {', '.join(beyond)}, "
-                "where the error curves fade out and accuracy is lower: "
-                f"{poses.name_rows(rows)}"
+                f"where the error curves fade out and accuracy is lower: {poses.name_rows(rows)}"
             )

@@ -19,9 +19,8 @@ def summary(record: Record) -> str:
         counts = [(each.dropouts, "dropouts"), (len(each.outliers), "outliers")]
         extras = "".join(f", {count} {what}" for count, what in counts if count)
         lines.append(
-            f"  {each.source or 'table'}: {each.rows} rows of {each.kind}"
-            f"{_between(record, each.kind)}{extras}; noise "
-            f"{noise_text(record, each)}"
+            f"  {each.source or 'table'}: {each.rows} rows of "
+            f"{each.kind}{_between(record, each.kind)}{extras}; noise {noise_text(record, each)}"
         )
     parts = ["\n".join(lines), _held_out_text(record)]
     if record.gains and not record.terms:

@@ -24,8 +24,9 @@ from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 
 log = logging.getLogger("symcal")
-# Once so many poses in so many cells have been held out, further folds add little.
-_ENOUGH_POSES, _ENOUGH_CELLS = 200, 20
+# Once so many poses in so many cells have been held out, further folds add little. With twice the
+# poses, each fold is slow, and each cell's mean is sure enough for fewer cells to do.
+_ENOUGH_POSES, _ENOUGH_CELLS, _ENOUGH_FULL_CELLS = 200, 20, 7
 _CAP = 5  # median errors: one gross error must not decide whether terms help
 
 
@@ -49,7 +50,8 @@ def hold_out(problem: Problem, estimator: Estimator, search: TermSearch | None) 
     """Fit from scratch without a fifth of the poses, and predict those; repeat if they are few."""
     groups, fold_of = split(problem)
     poses, cells = (np.concatenate(x).max() + 1 for x in (problem.pose_groups(), groups))
-    folds = min(FOLDS, cells, math.ceil(FOLDS * max(_ENOUGH_POSES / poses, _ENOUGH_CELLS / cells)))
+    enough = _ENOUGH_FULL_CELLS if poses >= 2 * FOLDS * _ENOUGH_POSES else _ENOUGH_CELLS
+    folds = min(FOLDS, cells, math.ceil(FOLDS * max(_ENOUGH_POSES / poses, enough / cells)))
     parts: list[list[tuple[Ints, Floats]]] = [[] for _ in problem.tables]
     for fold in range(folds):
         log.info("fitting without fifth %d of the poses, to judge the fit on it", fold + 1)

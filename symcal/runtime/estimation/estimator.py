@@ -52,7 +52,7 @@ class Estimator:
         values = initial_guess(subsample.subset([_plausible(x) for x in subsample.tables]), free)
         if self.named is None and len(unseen := unseen_tool_point(subsample, free)):
             values[unseen], free = problem.nominal[unseen], np.setdiff1d(free, unseen)
-        # Where the poses hardly show the tool's place, its guess is noise, and no place for a prior.
+        # Where the poses hardly show the tool point, its guess is noise: no place for a prior.
         tool = has_role(problem.parameters, "tool") & [x.unit == "m" for x in problem.parameters]
         return State(problem.parameters, values, np.where(tool, problem.nominal, values), free)
 

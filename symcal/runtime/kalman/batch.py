@@ -12,7 +12,7 @@ from symcal.runtime.estimation.robust_fit.fit import robust_fit
 from symcal.runtime.kalman.monitor import Monitor
 from symcal.runtime.kalman.samples import PoseModel, Sample
 from symcal.runtime.kalman.startup import START_COUNTS, is_ready, square_root_of
-from symcal.runtime.problem.design_effect import design_weight
+from symcal.runtime.problem.design_effect import Design
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.solver import solve
@@ -29,9 +29,10 @@ def filter_tables(problem: Problem, start: State) -> Fit:
     start = start.state(parameters=pilot.parameters)
     pairs = list(zip(problem.tables, pilot.noise, strict=True))
     problem = problem.with_tables(replace(table, sigma=noise.sigma) for table, noise in pairs)
+    designs = [Design.of(table, noise.correlation) for table, noise in pairs]
     models = [
-        PoseModel(problem, channels, start)
-        for table in problem.tables
+        PoseModel(problem, channels, start, 0 if common is None else float(np.median(common)))
+        for table, (_, common, _) in zip(problem.tables, designs, strict=True)
         for channels in table.channels
     ]
     monitor = Monitor(problem, models, start)
@@ -48,14 +49,15 @@ def filter_tables(problem: Problem, start: State) -> Fit:
             weights[head] = weighting.robust
 
     weightings, first_model = [], 0
-    for table, head, weights, noise in zip(problem.tables, heads, robust, pilot.noise, strict=True):
+    for number, table in enumerate(problem.tables):
+        noise, design, weights = pilot.noise[number], designs[number], robust[number]
         model = problem.noise_model(table, monitor.values)
-        design = design_weight(table.readings_of_pose, noise.correlation)
-        sigma = model.instrument_sigma(noise) / np.sqrt(design)[:, None, None]
+        sigma = model.instrument_sigma(noise) / np.sqrt(design.weight)[:, None, None]
         sigma = np.broadcast_to(sigma, table.missing.shape)
-        weights[_feed(monitor, table, first_model, sigma, ~head)] = 0
-        whitener = model.whitener(noise).weighted(weights.min(axis=1) * design)
-        weightings.append(Weighting(noise, weights, design, whitener, True))
+        weights[_feed(monitor, table, first_model, sigma, ~heads[number])] = 0
+        whitener = model.whitener(noise, common=design.common)
+        whitener = whitener.weighted(weights.min(axis=1) * design.weight)
+        weightings.append(Weighting(noise, weights, design.worth, whitener, True))
         first_model += len(table.channels)
     return replace(
         pilot,

@@ -13,7 +13,7 @@ from symcal.runtime.base.arrays import Floats
 from symcal.runtime.problem.parameters import Channel
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import State
-from symcal.runtime.problem.whitening import Whitener, stacked
+from symcal.runtime.problem.whitening import Whitener, stacked, with_shifts
 
 
 @dataclass(eq=False)
@@ -42,10 +42,12 @@ class Sample:
 
 
 class PoseModel:
-    """The channels that are read together at a pose."""
+    """The channels that are read together at a pose. `common` is that of their `Design`."""
 
-    def __init__(self, problem: Problem, channels: Sequence[Channel], start: State) -> None:
-        self._encoders = problem.encoder_sigma
+    def __init__(
+        self, problem: Problem, channels: Sequence[Channel], start: State, common: float = 0.0
+    ) -> None:
+        self._encoders, self._common = problem.encoder_sigma, common
         self._features = [_Feature(problem, channel, start) for channel in channels]
 
     def linearise(self, sample: Sample, state: Floats) -> tuple[Floats, Floats]:
@@ -57,6 +59,8 @@ class PoseModel:
         parts = [feature.linearise(sample.q, values, state) for feature, values in pairs]
         residual, jacobian, by_joints = (np.array([each]) for each in zip(*parts, strict=True))
         effects = None if self._encoders is None else by_joints * self._encoders
+        if self._common:
+            effects = with_shifts(effects, math.sqrt(self._common) * sample.sigma[None])
         whitener = Whitener.of(sample.sigma, effects)
         return whitener(residual).ravel(), stacked(whitener(jacobian))[0]
 

@@ -29,9 +29,8 @@ def unturned_directions(robot: Evaluator, q: Floats) -> Floats:
     """Orthonormal rows, in the tool's frame: none, the one axis of rotation, or all three."""
     if robot.pose is None:
         return np.empty((0, 3))
-    quaternions = robot.evaluate(robot.pose.name, q[:: len(q) // _ENOUGH_POSES + 1], robot.nominal)[
-        0
-    ][:, -4:]
+    some = q[:: len(q) // _ENOUGH_POSES + 1]
+    quaternions = robot.evaluate(robot.pose.name, some, robot.nominal)[0][:, -4:]
     matrices = matrix_from_quaternion(quaternions[np.isfinite(quaternions).all(axis=1)])
     if len(matrices) < 2:
         return np.empty((0, 3))
@@ -41,7 +40,7 @@ def unturned_directions(robot: Evaluator, q: Floats) -> Floats:
 
 
 def unseen_tool_point(problem: Problem, free: Ints) -> Ints:
-    """Those of the tool point's coordinates that are to be held, as the instrument's take their part."""
+    """The tool point's coordinates that are to be held, as the instrument's stand in for them."""
     robot = problem.robot
     spec = robot.pose and robot.pose.initializer
     lengths = np.array([x.unit == "m" for x in problem.parameters])

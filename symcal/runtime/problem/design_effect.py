@@ -5,8 +5,8 @@ That holds for its markers and its repeats alike. Each of m readings has the wei
 the variance w within a pose and b between poses. b is the value at which the poses' mean residuals
 z give sum(z^2 / (b + w / m)) = their degrees of freedom.
 
-The weight is one number for a pose. Eliminating a fitted covariance instead would trust the small
-differences between markers far more than their common position, and on a robot with errors that
+That weight is for the mean of a pose's markers. Their differences keep the variance b + w. To give
+them w would trust them far more than the markers' common position, and on a robot with errors that
 the model lacks, that predicts positions worse.
 
 Reference: Paule and Mandel, "Consensus values and weighting factors", J. Research of the National
@@ -14,6 +14,8 @@ Bureau of Standards 87(5), 1982.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +28,28 @@ _NEWTON_STEPS = 12
 _BATCHES = 40  # long enough to outlast most correlation, and enough for their variance
 
 
-def design_weight(readings: Floats, correlation: float) -> Floats:
+def design_weight(readings: Floats | Ints, correlation: float) -> Floats:
     return 1 / (1 + np.maximum(readings - 1, 0) * correlation)
+
+
+class Design(NamedTuple):
+    """How each row of a table counts."""
+
+    weight: Floats  # as one of its pose's repeats
+    common: Floats | None  # the variance to add to its markers' mean, over that of the noise
+    worth: Floats  # of each of its values, which is their expected whitened square
+
+    @classmethod
+    def of(cls, table: Observations, correlation: float) -> Design:
+        of_mean = design_weight(table.readings_of_pose, correlation)
+        if table.features == 1 or not correlation:
+            return cls(of_mean, None, of_mean)
+        markers = np.maximum((~table.missing.all(axis=2)).sum(axis=1), 1)
+        weight = design_weight(table.readings_of_pose / markers, correlation)
+        common = np.maximum(weight / of_mean - 1, 0) / markers
+        in_differences = weight * (markers - 1) * (1 - correlation)
+        in_mean = of_mean / design_weight(markers, correlation)
+        return cls(weight, common, (in_differences + in_mean) / markers)
 
 
 def correlation_within(

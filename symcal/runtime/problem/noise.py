@@ -14,7 +14,7 @@ import numpy as np
 
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.problem.observations import Observations
-from symcal.runtime.problem.whitening import Whitener
+from symcal.runtime.problem.whitening import Whitener, with_shifts
 from symcal.runtime.readings.stated_noise import instrument_sigma
 
 LEAST_NOISE = 1e-4  # of the typical: keeps the equations regular when the data is exact
@@ -72,11 +72,17 @@ class NoiseModel:
         shared = 0 if self.encoders is None else np.linalg.norm(self.encoders, axis=3)
         return np.hypot(self.instrument_sigma(noise), shared)
 
-    def whitener(self, noise: Noise, by_feature: Floats | None = None) -> Whitener:
-        sigma = self.instrument_sigma(noise)
+    def whitener(
+        self, noise: Noise, by_feature: Floats | None = None, common: Floats | None = None
+    ) -> Whitener:
+        """`common` is the variance of a shift of all of a pose's features, over the noise's."""
+        sigma, effects = self.instrument_sigma(noise), self.encoders
         if by_feature is not None:
             sigma = sigma / np.sqrt(by_feature)[..., None]
-        return Whitener.of(sigma, self.encoders)
+        if common is not None:
+            shift = np.sqrt(common)[:, None, None] * noise.sigma
+            effects = with_shifts(effects, np.broadcast_to(shift, self.table.missing.shape))
+        return Whitener.of(sigma, effects)
 
     def estimated(
         self,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Mask
-from symcal.runtime.problem.design_effect import correlation_within, design_weight
+from symcal.runtime.problem.design_effect import Design, correlation_within, design_weight
 from symcal.runtime.problem.noise import Noise, NoiseModel
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.robust import OUTLIER_WEIGHT, robust_weights
@@ -70,7 +70,11 @@ def weigh(model: NoiseModel, residuals: Floats, noise: Noise, robust: bool) -> W
         noise, whitener, residuals, by_pose * design, by_feature
     )
     both = by_pose[:, None] * (np.ones(table.features) if by_feature is None else by_feature)
-    return Weighting(noise, both, design, whitener.weighted(by_pose * design), settled)
+    if not noise.correlation:
+        return Weighting(noise, both, design, whitener.weighted(by_pose), settled)
+    weight, common, worth = Design.of(table, noise.correlation)
+    whitener = model.whitener(noise, by_feature, common)
+    return Weighting(noise, both, worth, whitener.weighted(by_pose * weight), settled)
 
 
 def _robust(table: Observations, white: Floats, noise: Noise) -> Floats:

@@ -59,6 +59,12 @@ class Whitener:
         return white
 
 
+def with_shifts(effects: Floats | None, sigma: Floats) -> Floats:
+    """`effects`, and for each row that of an error with `sigma` that all features share."""
+    shifts = np.nan_to_num(sigma, posinf=0)[..., None] * np.eye(sigma.shape[-1])
+    return shifts if effects is None else np.concatenate([effects, shifts], axis=3)
+
+
 def stacked(array: Floats) -> Floats:
     """(poses, features, rows, columns) as one matrix for each pose."""
     poses, features, rows, columns = array.shape

@@ -115,11 +115,11 @@ def checked_values(measurement: MeasurementType, poses: Poses, given: ArrayLike 
 def without_placeholders(
     robot: Evaluator, measurement: MeasurementType, poses: Poses, values: Floats
 ) -> Floats:
-    predicted = robot.evaluate(measurement.name, poses.q[:: len(poses) // 100 + 1], robot.nominal)[
-        0
-    ]
+    predicted, _ = robot.evaluate(
+        measurement.name, poses.q[:: len(poses) // 100 + 1], robot.nominal
+    )
     if found := measurement.unmeasured(values, predicted):
-        warn(f"{poses.source or 'the readings'}: {found[1]}")
+        warn(poses.about(found[1]))
         values = values.copy()
         values[..., found[0]] = np.nan
     return values

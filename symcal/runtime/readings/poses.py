@@ -48,6 +48,10 @@ class Poses:
             return f"{self.source}, line {numbers}"
         return f"row {numbers} (counting from 0)"
 
+    def about(self, text: str) -> str:
+        """A message, headed by the file that it concerns."""
+        return f"{self.source}: {text}" if self.source else text
+
     def require_joints(self) -> None:
         if (blank := ~np.isfinite(self.q).all(axis=1)).any():
             raise InputError(

@@ -121,10 +121,7 @@ def _of_instrument(problem: Problem) -> Iterator[Mistake]:
         yield Mistake(text, change=partial(_with_values, lambda x: x * [1, 1, 1, -1, -1, -1, 1]))
     for table in problem.tables[1:]:
         text = (
-            f"table {table.number + 1} "
-            f"({table.poses.source or table.measurement.name}) "
-            "seems "
-            "to "
+            f"table {table.number + 1} ({table.poses.source or table.measurement.name}) seems to "
             "have another "
             'tool point; give it its own, with tool = "NAME" in a job file'
         )

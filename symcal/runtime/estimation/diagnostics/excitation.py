@@ -32,6 +32,7 @@ from symcal.runtime.problem.whitening import Whitener
 _STILL = {"rad": 2e-3, "m": 2e-4}
 _NARROW = {"rad": math.radians(15), "m": 0.03}
 _NEW_POSES = 200
+_PARTS, _STRAY = 20, 0.005  # of a joint's range; one with a smaller share of poses is not measured
 # A good verdict allows new poses twice the held-out error. This leaves room for the errors that
 # the model lacks, and for the parameters' actual error to exceed their expected one.
 _ALLOWED = 1.3
@@ -70,9 +71,7 @@ def joint_ranges(problem: Problem) -> Iterator[Finding]:
             if gaps.max() > max(_WRAPPED_GAP, 4 * math.log(len(values)) * gaps.mean()):
                 yield Finding(
                     "doubtful",
-                    f"{joint.name} looks logged from 0 to 360 degrees, so its moves "
-                    "across 0 "
-                    "are "
+                    f"{joint.name} looks logged from 0 to 360 degrees, so its moves across 0 are "
                     "misread; state its limits in the model",
                 )
 
@@ -95,7 +94,6 @@ def tool_rotation(problem: Problem) -> Iterator[Finding]:
 
 
 def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator[Finding]:
-    robot, (lower, _, upper) = problem.robot, problem.joint_range
     spare = sum(
         w.count(x) - w.noise.effective_parameters.sum()
         for x, w in zip(problem.tables, fit.weightings, strict=True)
@@ -107,11 +105,7 @@ def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator
             f"show an error; {_MORE_POSES}",
         )
         return
-    q = (
-        draw_poses(robot, _NEW_POSES)
-        if robot.description.regions
-        else low_discrepancy(_NEW_POSES, lower, upper)
-    )
+    q = _new_poses(problem)
     for number, (table, weighting) in enumerate(zip(problem.tables, fit.weightings, strict=True)):
         if not len(table):
             continue
@@ -133,6 +127,19 @@ def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator
                     f"{_MORE_POSES}",
                 )
                 return
+
+
+def _new_poses(problem: Problem) -> Floats:
+    """Each joint on its own, evenly over those parts of its range in which it was measured."""
+    if problem.robot.description.regions:
+        return draw_poses(problem.robot, _NEW_POSES)
+    measured = np.vstack([table.poses.q for table in problem.tables])
+    q = low_discrepancy(_NEW_POSES, np.zeros(measured.shape[1]), np.ones(measured.shape[1]))
+    for shares, values in zip(q.T, measured.T, strict=True):
+        counts, edges = np.histogram(values, _PARTS)
+        visited = counts > _STRAY * len(values)
+        shares[:] = np.interp(shares * visited.sum(), np.append(0, np.cumsum(visited)), edges)
+    return q
 
 
 def _variances(problem: Problem, fit: Fit, table: Observations, q: Floats) -> Floats:

@@ -48,9 +48,7 @@ def gain_findings(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Ite
     if exact:
         yield Finding(
             "doubtful",
-            f"the nominal robot already matches to microns: {COMMANDED} Give the "
-            "instrument's "
-            "own "
+            f"the nominal robot already matches to microns: {COMMANDED} Give the instrument's own "
             "readings",
         )
     elif at_base:

@@ -18,7 +18,7 @@ import numpy as np
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.base.formatting import figure
 from symcal.runtime.estimation.diagnostics.finding import Finding
-from symcal.runtime.estimation.diagnostics.regression import Regression, Series
+from symcal.runtime.estimation.diagnostics.regression import Regression, Series, rms
 from symcal.runtime.estimation.estimator import Estimator
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
@@ -26,6 +26,7 @@ from symcal.runtime.problem.state import Fit
 from symcal.runtime.readings.poses import Poses
 
 _SIGNIFICANT = 5.0  # normal sigmas, as the residuals of a trajectory are never quite white
+_MATTERS = 0.5  # times the scatter: a smaller effect may as well be friction or a spring's
 _ROUNDS = 8
 _FOUND = 0.01  # a correction of this share of the lag is the last
 _NUDGE = 1e-3  # of a row's interval, for the velocity
@@ -54,7 +55,7 @@ class Lags:
     def improve(self, subsample: Problem, fit: Fit, estimator: Estimator) -> Fit | None:
         """`fit` anew on the `retimed` subsample, or None if it shows no further lag."""
         lagging = [i for i, table in enumerate(self._problem.tables) if may_lag(table)]
-        lagging = [i for i in lagging if self._estimate(subsample, fit, i)[1] > _SIGNIFICANT]
+        lagging = [i for i in lagging if self._estimate(subsample, fit, i)[1]]
         if not lagging:
             return None
         for _ in range(_ROUNDS):
@@ -75,14 +76,14 @@ class Lags:
                 if poses.seconds:
                     size = f"{figure(1e3 * abs(lag) * poses.seconds)} ms"
                 late, early = ("instrument", "joints") if lag > 0 else ("joint log", "instrument")
-                yield Finding(
-                    "good",
-                    f"{poses.source or 'the readings'}: the {late} lags the {early} by {size}; "
-                    "that is taken out, so the result is for the robot at rest",
+                text = (
+                    f"the {late} lags the {early} by {size}; "
+                    "that is taken out, so the result is for the robot at rest"
                 )
+                yield Finding("good", poses.about(text))
 
-    def _estimate(self, subsample: Problem, fit: Fit, number: int) -> tuple[float, float]:
-        """The further lag, and its rarity."""
+    def _estimate(self, subsample: Problem, fit: Fit, number: int) -> tuple[float, bool]:
+        """The further lag, and whether it stands out."""
         whole, series = self._problem.tables[number], Series.of(subsample, fit, number)
         nudge = _NUDGE * _interval(whole)
         later, earlier = (
@@ -91,7 +92,9 @@ class Lags:
         by_joints = series.whitened(subsample.joint_jacobian(series.table, fit.values))
         by_lag = by_joints @ ((later - earlier) / (2 * nudge))[..., None]
         regression = Regression.decorrelated(series, [by_lag, series.backlash(by_joints)])
-        return float(regression.coefficients[0][0]), regression.rarity(0)
+        lag = float(regression.coefficients[0][0])
+        matters = rms(lag * by_lag[..., 0]) > _MATTERS * regression.scatter
+        return lag, matters and regression.rarity(0) > _SIGNIFICANT
 
 
 def _interval(table: Observations) -> float:
@@ -102,11 +105,8 @@ def _interval(table: Observations) -> float:
 def _joints_at(table: Observations, poses: Poses, lag: float) -> Floats:
     """By Lagrange's cubic through the rows of `table`."""
     assert table.poses.progress is not None and poses.progress is not None
-    times, q, at = (
-        table.poses.progress[table.in_order],
-        table.poses.q[table.in_order],
-        poses.progress - lag,
-    )
+    times, q = table.poses.progress[table.in_order], table.poses.q[table.in_order]
+    at = poses.progress - lag
     rows = np.clip(np.searchsorted(times, at) - 2, 0, len(times) - 4) + np.arange(4)[:, None]
     joints = np.zeros(poses.q.shape)
     for own, *others in (np.roll(rows, -k, axis=0) for k in range(4)):

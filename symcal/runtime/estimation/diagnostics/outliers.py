@@ -94,9 +94,7 @@ def outlier_findings(problem: Problem, fit: Fit, chances: Sequence[float]) -> It
                 yield Finding(
                     "poor",
                     f"{head}, and lie together{_where(problem, table, outliers)}, so the model "
-                    "fails there; look for a cable, a collision or a blocked view, or "
-                    "leave "
-                    "that "
+                    "fails there; look for a cable, a collision or a blocked view, or leave that "
                     "region out and do not work in it",
                 )
         elif share > _TOO_MANY:

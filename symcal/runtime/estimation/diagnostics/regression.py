@@ -2,7 +2,8 @@
 
 The geometry has absorbed a part of any lag, step or drift, so it is fitted again beside them. Along
 a trajectory, each row has a share phi of its predecessor taken off first, which leaves what was new
-in it. A suspect with k columns that takes d off the sum of squares has the F ratio d / (k s^2).
+in it. After a move n times the usual, that share is phi^n. A suspect with k columns that takes d
+off the sum of squares has the F ratio d / (k s^2).
 
 Reference: Cochrane and Orcutt, "Application of least squares regression to relationships containing
 auto-correlated error terms", J. American Statistical Association 44(245), 1949.
@@ -13,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +22,7 @@ import numpy as np
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.base.linalg import spd_inverse
 from symcal.runtime.base.statistics import f_as_normal
+from symcal.runtime.problem.design_effect import Design
 from symcal.runtime.problem.normal_equations import dense_jacobian
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
@@ -27,6 +30,7 @@ from symcal.runtime.problem.state import Fit
 from symcal.runtime.problem.whitening import Whitener, stacked
 
 _MOST_CORRELATION = 0.98  # beyond this, nothing would be left of the geometry
+_RUN, _OUTLIERS_IN_A_RUN = 5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,24 +42,42 @@ class Series:
     residuals: Floats
     geometry: Floats  # by each free parameter, in its prior's sigmas
     start: Floats  # how far each of those is from its prior's mean
+    count: float  # how many independent values it is worth
 
     @classmethod
     def of(cls, problem: Problem, fit: Fit, number: int) -> Series:
-        """Without its lone outliers. Those that come in runs may be the very thing to explain."""
+        """Without its lone outliers, and with just the first and last row of each pause.
+
+        Outliers that come in runs may be the very thing to explain.
+        """
         table, weighting = problem.tables[number], fit.weightings[number]
         outliers = weighting.outlying_poses[table.in_order]
-        in_run = np.convolve(outliers, np.ones(5), "same") >= 3
+        in_run = np.convolve(outliers, np.ones(_RUN), "same") >= _OUTLIERS_IN_A_RUN
         rows = table.in_order[~outliers | in_run]
-        table, free = table[rows], fit.free < len(problem.parameters)
-        whitener = (
-            problem.noise_model(table, fit.values)
-            .whitener(weighting.noise)
-            .weighted(weighting.design[rows])
+        if table.repeats is not None:
+            moves = np.diff(table.repeats[rows], prepend=-1, append=-1) != 0
+            rows = rows[moves[:-1] | moves[1:]]
+        table, own = table[rows], fit.free < len(problem.parameters)
+        design = Design.of(table, weighting.noise.correlation)
+        model = problem.noise_model(table, fit.values)
+        whitener = model.whitener(weighting.noise, common=design.common).weighted(design.weight)
+        residuals = whitener(problem.residuals(table, fit.values, fit.terms))
+        geometry = dense_jacobian(problem, table, fit.values, (), fit.free[own], whitener)
+        return cls(
+            table,
+            whitener,
+            residuals.reshape(len(rows), -1),
+            stacked(geometry) * fit.prior_sigma[own],
+            ((fit.values - fit.prior_mean)[fit.free] / fit.prior_sigma)[own],
+            float(design.worth @ (~table.missing).sum(axis=(1, 2))),
         )
-        residuals = whitener(problem.residuals(table, fit.values, fit.terms)).reshape(len(rows), -1)
-        geometry = stacked(dense_jacobian(problem, table, fit.values, (), fit.free[free], whitener))
-        start = ((fit.values - fit.prior_mean)[fit.free] / fit.prior_sigma)[free]
-        return cls(table, whitener, residuals, geometry * fit.prior_sigma[free], start)
+
+    @cached_property
+    def strides(self) -> Floats:
+        """Each row's distance from the one before, in usual moves but at least 1."""
+        q = self.table.poses.q
+        moves = np.linalg.norm(np.diff(q, axis=0) / np.maximum(np.ptp(q, axis=0), 1e-9), axis=1)
+        return np.append(np.inf, np.maximum(moves / (moves.mean() or 1), 1))
 
     def whitened(self, columns: Floats) -> Floats:
         return stacked(self.whitener(columns))
@@ -71,7 +93,10 @@ class Regression:
     def __init__(
         self, series: Series, suspects: Sequence[Floats], correlation: float = 0.0
     ) -> None:
-        self.correlation = correlation
+        self._shares, self.scales = None, np.ones(len(series.table))
+        if correlation:
+            self._shares = correlation**series.strides
+            self.scales = np.sqrt((1 - correlation**2) / (1 - self._shares**2))
         design = np.concatenate([series.geometry, *suspects], axis=2)
         self.design, target = self.innovations(design), self.innovations(series.residuals)
         flat = self.design.reshape(target.size, -1)
@@ -79,12 +104,12 @@ class Regression:
         prior = np.concatenate([np.ones(own), np.zeros(len(normal) - own)])
         ridge = 1e-10 * normal.diagonal() * (1 - prior) + 1e-200
         start, gradient = np.pad(series.start, (0, len(normal) - own)), flat.T @ target.ravel()
-        values, self.level = np.count_nonzero(~series.table.missing), 1.0
+        self.level = 1.0
         for _ in range(3):  # the noise level weighs the priors, which in turn move the level
             self.covariance = spd_inverse(normal + np.diag(self.level * prior + ridge))
             solution = self.covariance @ (gradient - self.level * start)
             self.left = target - self.design @ solution
-            self.freedom = values - float(np.sum(self.covariance * normal))
+            self.freedom = series.count - float(np.sum(self.covariance * normal))
             self.level = max(float(np.square(self.left).sum()) / max(self.freedom, 1), 1e-12)
         self.plain_left = series.residuals - design @ solution
         ends = own + np.cumsum([0, *(each.shape[2] for each in suspects)])
@@ -101,10 +126,14 @@ class Regression:
         return cls(series, suspects, float(np.clip(correlation, 0, _MOST_CORRELATION)))
 
     def innovations(self, array: Floats) -> Floats:
-        if not self.correlation:
+        if self._shares is None:
             return array
-        first = array[:1] * math.sqrt(1 - self.correlation**2)
-        return np.concatenate([first, array[1:] - self.correlation * array[:-1]])
+        return ((array.T - self._shares * np.roll(array, 1, axis=0).T) * self.scales).T
+
+    @property
+    def scatter(self) -> float:
+        """The rms of what is left of a row."""
+        return rms(self.plain_left)
 
     def rarity(self, suspect: int) -> float:
         """In normal sigmas: how seldom chance gives one of the `suspects` such coefficients."""
@@ -113,3 +142,7 @@ class Regression:
         return f_as_normal(
             gain / len(coefficients) / self.level, len(coefficients), max(self.freedom, 1)
         )
+
+
+def rms(by_row: Floats) -> float:
+    return math.sqrt(np.square(by_row).sum(axis=1).mean())

@@ -87,10 +87,7 @@ def large_errors(problem: Problem, fit: Fit) -> Iterator[Finding]:
     if zeros and other_convention:
         yield Finding(
             "doubtful",
-            f"the zero is off of {listing(zeros)}, as if the table counted from "
-            "another; "
-            "if "
-            "so, "
+            f"the zero is off of {listing(zeros)}, as if the table counted from another; if so, "
             "say that with --joint-map",
         )
     elif zeros:
@@ -98,10 +95,7 @@ def large_errors(problem: Problem, fit: Fit) -> Iterator[Finding]:
     if far:
         yield Finding(
             "doubtful",
-            f"the fit moves {listing(far, 4)}, which is far from the model; check "
-            "that it "
-            "is "
-            "of "
+            f"the fit moves {listing(far, 4)}, which is far from the model; check that it is of "
             "this very robot, and measure those dimensions",
         )
 
@@ -113,12 +107,11 @@ def stated_noise(problem: Problem, fit: Fit) -> Iterator[Finding]:
         for quantity, ratio, rarity in noise_ratios(problem, table, fit, weighting, noise):
             stated, used = (x[quantity.rows].min() for x in (table.sigma, noise.sigma))
             ratio *= used / stated
-            raised, source = used > UNDERSTATED * stated, table.poses.source or "the readings"
-            head = (
-                f"{source}: the residuals of the {quantity.name} are {ratio:.2g} times the stated "
+            head = table.poses.about(
+                f"the residuals of the {quantity.name} are {ratio:.2g} times the stated "
                 f"sigma of {amount(stated, quantity.unit)}"
             )
-            if raised:
+            if used > UNDERSTATED * stated:
                 yield Finding(
                     "good",
                     f"{head}, so the larger noise is used; --sigma must cover the robot's own "

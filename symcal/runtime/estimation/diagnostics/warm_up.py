@@ -17,38 +17,36 @@ from symcal.runtime.problem.state import Fit
 
 _WORTH_TELLING = 0.5  # times the held-out error
 _LAST = 0.75  # progress: the drift after this is taken for that still to come
+_ENOUGH_POSES = 200
 
 
 def warm_up_findings(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator[Finding]:
     for number in sorted({term.driver for term in fit.terms if term.transient}):
-        table = problem.subsample(200).tables[number]
-        quantity = table.measurement.quantities[0]
-
-        def residuals_at(progress: float, table: Observations = table) -> Floats:
-            poses = replace(table.poses, progress=np.full(len(table), progress))
-            return problem.residuals(replace(table, poses=poses), fit.values, fit.terms)
-
-        whole, lately = (
-            float(
-                np.linalg.norm(
-                    (residuals_at(x) - residuals_at(1))[..., quantity.rows], axis=2
-                ).mean()
-            )
-            for x in (0, _LAST)
-        )
+        table = problem.subsample(_ENOUGH_POSES).tables[number]
+        whole, lately = (_drift_since(problem, fit, table, x) for x in (0, _LAST))
         error = next((x.after.mean for x in held_out if x.table == number), 0.0)
-        head = (
-            f"{table.poses.source or 'the readings'}: the readings drift by "
-            f"{amount(whole, quantity.unit)} from first to last, as in a warm-up"
+        size = amount(whole, table.measurement.quantities[0].unit)
+        head = table.poses.about(
+            f"the readings drift by {size} from first to last, as in a warm-up"
         )
         if lately > error:
             yield Finding(
                 "doubtful",
-                f"{head}, and had not settled; the result is for the last of them. Let the "
-                "robot "
+                f"{head}, and had not settled; the result is for the last of them. Let the robot "
                 "warm up, and measure again",
             )
         elif whole > _WORTH_TELLING * error:
             yield Finding(
                 "good", f"{head}; that is modelled, and the result is for the settled state"
             )
+
+
+def _drift_since(problem: Problem, fit: Fit, table: Observations, progress: float) -> float:
+    """The mean change of the first quantity from then to the end."""
+
+    def residuals_at(progress: float) -> Floats:
+        poses = replace(table.poses, progress=np.full(len(table), progress))
+        return problem.residuals(replace(table, poses=poses), fit.values, fit.terms)
+
+    change = (residuals_at(progress) - residuals_at(1))[..., table.measurement.quantities[0].rows]
+    return float(np.linalg.norm(change, axis=2).mean())

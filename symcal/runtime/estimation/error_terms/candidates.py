@@ -29,6 +29,8 @@ _OCTAVES = (2, 4, 8, 16, 32, 64, 128, 256, 512)  # orders: cycles in a revolutio
 _BINS = 1 << 14  # 32 to a cycle of the highest order
 _VALUES_A_CYCLE = 4  # distinct readings, without which an order cannot be told from others
 _OVERSAMPLING = 0.8  # of the spacing at which orders become independent over a part of a revolution
+_NARROWEST = 4  # orders in a band: fewer are found one by one
+_ORDER_COST = 1.0  # log evidence that an order must earn, as there is room for only so many
 _DRIFT_PROMISE = 7.0  # log evidence, which the best of all candidates gains by chance once in 300
 _MIXED = 0.4  # the share of the time's variance that the joints must leave unexplained
 
@@ -45,8 +47,12 @@ def proposed_terms(survey: Survey) -> list[JointError]:
 def promising_curves(
     problem: Problem, survey: Survey, fit: Fit, residuals: Sequence[Floats], taken: Sequence[Term]
 ) -> list[tuple[float, Curve]]:
-    """Octaves and single orders that stand out in the residuals' spectrum, with their promise."""
-    q, gradients, information = _seen_by_joints(problem, fit, residuals)
+    """Bands and single orders that stand out in the residuals' spectrum, with their promise.
+
+    There may not be room for all, so those come first that do most for the first quantity.
+    """
+    q, gradients, information, on_first = _seen_by_joints(problem, fit, residuals)
+    shares = on_first.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-300)
     found = []
     for j, (lower, upper) in survey.moving.items():
         period = Curve.period(survey, j)
@@ -64,10 +70,10 @@ def promising_curves(
             band = [k for k in orders if k % stride == 0]
             peak = [orders[power[orders].argmax()]] if orders else []
             luck = np.log(len(orders) or 1)  # what being the best of so many is worth
-            promise, best = max((_promise(power[band]), band), (_promise(power[peak]) - luck, peak))
-            if promise > CONVINCING / 2:
-                found.append((promise, Curve.of_orders(survey, j, best)))
-    return sorted(found, key=lambda pair: -pair[0] / pair[1].size ** 0.5)
+            alone = [(_promise(power[peak]) - luck, peak)]
+            best = max(_bands(power, band), alone, key=lambda x: sum(each[0] for each in x))
+            found += [(p, Curve.of_orders(survey, j, x)) for p, x in best if p > CONVINCING / 2]
+    return sorted(found, key=lambda pair: -pair[0] * shares[pair[1].joint] / pair[1].size ** 0.5)
 
 
 def promising_drifts(problem: Problem, fit: Fit, residuals: Sequence[Floats]) -> Iterator[Drift]:
@@ -98,20 +104,32 @@ def _is_mixed(table: Observations) -> bool:
     return bool(left @ left / (len(q) - design.shape[1]) > _MIXED * progress.var())
 
 
+def _bands(power: Floats, orders: list[int]) -> list[tuple[float, list[int]]]:
+    """`orders` in halves, quarters and so on, as far as their levels differ, with promises."""
+    whole, half = [(_promise(power[orders]), orders)], len(orders) // 2
+    if half < _NARROWEST:
+        return whole
+    return max(whole, _bands(power, orders[:half]) + _bands(power, orders[half:]), key=_worth)
+
+
+def _worth(bands: list[tuple[float, list[int]]]) -> float:
+    """Of those that would be kept."""
+    return sum(max(promise - CONVINCING - _ORDER_COST * len(x), 0) for promise, x in bands)
+
+
 def _promise(power: Floats) -> float:
     """The gain in log evidence from these orders, were they unlike all else in the model."""
     level = max(power.sum() / max(len(power), 1), 1)
     return float(len(power) * (level - 1 - np.log(level)))
 
 
-def _seen_by_joints(
-    problem: Problem, fit: Fit, residuals: Sequence[Floats]
-) -> tuple[Floats, Floats, Floats]:
-    """For each pose and joint: its value, the residuals' gradient by it, and the information."""
+def _seen_by_joints(problem: Problem, fit: Fit, residuals: Sequence[Floats]) -> list[Floats]:
+    """For each pose and joint: its value, the residuals' gradient by it, the information on it,
+    and the part of that which is from the first quantity."""
     parts = []
     for table, weighting, residual in zip(problem.tables, fit.weightings, residuals, strict=True):
         jacobian = weighting.whitener(problem.joint_jacobian(table, fit.values))
         gradient = np.einsum("nfij,nfi->nj", jacobian, weighting.whitener(residual))
-        parts.append((table.poses.q, gradient, np.square(jacobian).sum(axis=(1, 2))))
-    q, gradients, information = (np.vstack(each) for each in zip(*parts, strict=True))
-    return q, gradients, information
+        squares, first = np.square(jacobian).sum(axis=1), table.measurement.quantities[0].rows
+        parts.append((table.poses.q, gradient, squares.sum(axis=1), squares[:, first].sum(axis=1)))
+    return [np.vstack(each) for each in zip(*parts, strict=True)]

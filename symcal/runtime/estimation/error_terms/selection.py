@@ -28,6 +28,7 @@ from symcal.runtime.estimation.error_terms.candidates import (
     proposed_terms,
 )
 from symcal.runtime.estimation.error_terms.marginal_likelihood import CONVINCING, Evidence, Group
+from symcal.runtime.estimation.robust_fit.priors import alike_columns
 from symcal.runtime.joint_errors.basis import basis_matrix
 from symcal.runtime.joint_errors.term import JointError, Survey
 from symcal.runtime.problem.design_effect import serial_design_effect
@@ -94,12 +95,13 @@ def _search(problem: Problem, geometric: Fit, survey: Survey, may_drift: bool) -
         return no_terms(problem, geometric)
     proposed, count = proposed_terms(survey), sum(r.size for r in residuals)
     chosen: list[_Chosen] = []
+    refused: set[JointError] = set()
     for number in range(_ROUNDS):
         taken = [each.term for each in chosen]
         room = min(MOST_COEFFICIENTS, count // 2) - sum(term.size for term in taken)
         fresh, promised = [], 0.0
         for promise, term in promising_curves(problem, survey, fit, residuals, taken):
-            if term.size <= room:
+            if term.size <= room and term not in refused:
                 fresh.append(term)
                 room, promised = room - term.size, promised + promise
         if number > 1 and promised < max(2 * CONVINCING, _WORTH_A_ROUND * count):
@@ -112,12 +114,15 @@ def _search(problem: Problem, geometric: Fit, survey: Survey, may_drift: bool) -
             break
         trial.sort(key=lambda each: (each.term.joint, each.term.effect, each.term.frequencies))
         fit, chosen = _round(problem, geometric, fit, trial, residuals)
+        gained = sum(each.gain for each in chosen if each.term not in taken)
+        if number:  # in the first round, the largest errors hide the rest
+            refused |= set(fresh) - {each.term for each in chosen}
         residuals = problem.all_residuals(fit.values, fit.terms)
         if not np.isfinite(sum(r.sum() for r in residuals)):
             return no_terms(problem, geometric)
         weightings = weigh_tables(problem, fit, residuals)
         fit = replace(fit, weightings=weightings, noise=tuple(x.noise for x in weightings))
-        if not chosen:
+        if not chosen or (number and gained < _WORTH_A_ROUND * count):
             break
     return Selection(fit.state(terms=_merged(fit.terms)), _gains(problem, geometric, fit, chosen))
 
@@ -173,12 +178,8 @@ def _weigh_priors(
     scale = np.concatenate([geometric.prior_sigma, largest])
     variances = (wide.prior_sigma / scale) ** 2
 
-    alike: dict[tuple[str, str], list[int]] = {}
-    setup = problem.is_setup[geometric.free]
-    for column in np.flatnonzero(~setup).tolist():
-        parameter = geometric.parameters[geometric.free[column]]
-        alike.setdefault((parameter.role, parameter.unit), []).append(column)
-    stated = [Group(np.array(at), variances[at[0]], 1.0, CONVINCING / 2) for at in alike.values()]
+    setup, classes = problem.is_setup[geometric.free], alike_columns(problem, geometric)
+    stated = [Group(at, variances[at[0]], 1.0, CONVINCING / 2) for at in classes]
     optional = [Group(own + np.arange(a, b), variances[own + a]) for a, b in pairwise(ends)]
 
     scaled = _about_prior_mean(normal, wide) * np.outer(np.append(scale, 1), np.append(scale, 1))

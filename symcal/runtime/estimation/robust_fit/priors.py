@@ -7,7 +7,7 @@ wider ones, for a class of parameters or for a single one, by the evidence of th
     -2 log p = N log n + log det(H / n + P) - log det P + min over x (|r - J x|^2 / n + x^T P x)
 
 where n is the noise level and P the priors' precision. Both follow MacKay's updates. A prior is
-never narrowed here, and a wider one must gain enough to pay for having been picked from many.
+never narrowed here, and a single parameter must gain enough to pay for being picked from many.
 
 Reference: MacKay, "Bayesian interpolation", Neural Computation 4(3), 1992.
 """
@@ -15,7 +15,7 @@ Reference: MacKay, "Bayesian interpolation", Neural Computation 4(3), 1992.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +28,11 @@ from symcal.runtime.problem.state import Fit
 
 # The squares of z over how well the data determines it are chi-square under the stated priors.
 # Below these, for one parameter and for the mean of a class, nothing is worth trying.
-_TENSE_ONE, _TENSE_CLASS = 7.0, 2.0
-_HURDLE = 3.0  # log evidence: odds of 20 to 1
-_WIDEST_CLASS, _WIDEST_ONE = (
-    50.0,
-    300.0,
-)  # times the stated sigma: 50 mm, and a zero off by a radian
-_SHORTLIST = 4  # single parameters tried at a time, of the offsets and of the rest
+_TENSE_ONE, _TENSE_CLASS = 7.0, 1.5
+_HURDLE = 3.0  # log evidence for a single parameter: odds of 20 to 1
+# Times the stated sigma: 50 mm, and a zero that is off by a radian.
+_WIDEST_CLASS, _WIDEST_ONE = 50.0, 300.0
+_SHORTLIST = 3  # single parameters tried at a time, of the offsets and of the rest
 _MOST_WIDENED = 8
 _UPDATES, _SETTLED = 25, 0.05
 
@@ -55,44 +53,54 @@ class _Outcome(NamedTuple):
 def widened_sigmas(problem: Problem, fit: Fit) -> Floats:
     """The prior sigma of each free value, from a fit without terms."""
     stated = np.array([problem.parameters[i].sigma for i in fit.free])
-    model, own = _LinearModel(problem, fit, stated), ~problem.is_setup[fit.free]
-    classes: dict[tuple[str, str], list[int]] = {}
-    for column in np.flatnonzero(own).tolist():
-        parameter = problem.parameters[fit.free[column]]
-        classes.setdefault((parameter.role, parameter.unit), []).append(column)
-    wholes = [_Candidate(np.array(x), _WIDEST_CLASS, _HURDLE) for x in classes.values()]
-    offsets = fit.free_with_role("offset")
+    model, offsets = _LinearModel(problem, fit, stated), fit.free_with_role("offset")
+    classes = [_Candidate(x, _WIDEST_CLASS, 0.0) for x in alike_columns(problem, fit)]
+    # A joint's zero is the likeliest to be off, as there are fewer of those to pick from.
+    pools = np.flatnonzero(offsets), np.flatnonzero(~problem.is_setup[fit.free] & ~offsets)
 
     chosen: list[_Candidate] = []
     best = model.optimised([])
     while len(chosen) < _MOST_WIDENED:
-        tension = np.where(own, best.squares / np.maximum(best.determined, 1e-6), 0)
         taken = {tuple(x.columns) for x in chosen}
-        open_classes = [x for x in wholes if tuple(x.columns) not in taken]
-        if tension.max(initial=0) < _TENSE_ONE and not any(
-            best.squares[x.columns].sum() > _TENSE_CLASS * best.determined[x.columns].sum()
-            for x in open_classes
-        ):
-            break
-        trials = [[x] for x in open_classes] + [open_classes]
-        # A joint's zero is the likeliest to be off, as there are fewer of those to pick from.
-        for group in (np.flatnonzero(offsets), np.flatnonzero(own & ~offsets)):
-            shortlist = group[np.argsort(-tension[group])][:_SHORTLIST]
-            singles = [
-                _Candidate(np.array([i]), _WIDEST_ONE, _HURDLE + math.log(len(group)))
-                for i in shortlist
-            ]
-            trials += [[x] for x in singles if tuple(x.columns) not in taken]
+        trials = [x for x in _trials(best, classes, pools) if tuple(x[0].columns) not in taken]
         outcomes = [model.optimised([*chosen, *trial]) for trial in trials]
         gains = [
-            x.evidence - best.evidence - sum(c.hurdle for c in trial)
-            for x, trial in zip(outcomes, trials, strict=True)
+            outcome.evidence - best.evidence - sum(x.hurdle for x in trial)
+            for outcome, trial in zip(outcomes, trials, strict=True)
         ]
-        winner = int(np.argmax(gains))
-        if gains[winner] <= 0 or not trials[winner]:
+        if max(gains, default=0) <= 0:
             break
+        winner = int(np.argmax(gains))
         chosen, best = [*chosen, *trials[winner]], outcomes[winner]
     return stated * np.sqrt(best.variances)
+
+
+def alike_columns(problem: Problem, fit: Fit) -> list[Ints]:
+    """The robot's free parameters, in classes of one role and one unit."""
+    classes: dict[tuple[str, str], list[int]] = {}
+    for column in np.flatnonzero(~problem.is_setup[fit.free]).tolist():
+        parameter = problem.parameters[fit.free[column]]
+        classes.setdefault((parameter.role, parameter.unit), []).append(column)
+    return [np.array(columns) for columns in classes.values()]
+
+
+def _trials(
+    outcome: _Outcome, classes: list[_Candidate], pools: Sequence[Ints]
+) -> Iterator[list[_Candidate]]:
+    """All classes at once, and single parameters, if they strain against their priors."""
+    tension = outcome.squares / np.maximum(outcome.determined, 1e-6)
+    singles = [
+        _Candidate(np.array([column]), _WIDEST_ONE, _HURDLE + math.log(len(pool)))
+        for pool in pools
+        for column in pool[np.argsort(-tension[pool])][:_SHORTLIST]
+        if tension[column] > _TENSE_ONE
+    ]
+    yield from ([single] for single in singles)
+    if singles or any(
+        outcome.squares[x.columns].sum() > _TENSE_CLASS * outcome.determined[x.columns].sum()
+        for x in classes
+    ):
+        yield classes
 
 
 class _LinearModel:

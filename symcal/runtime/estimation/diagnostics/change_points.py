@@ -1,0 +1,172 @@
+"""Find what changed while a table was read.
+
+The instrument, the tool or one joint's zero may step at any row, or drift like a warm-up. The
+change that explains most is added to a regression, again and again, and those that the later ones
+make needless are then taken out. Sums from the last row back give the gain of a step at every row
+at once.
+
+Reference: Bai and Perron, "Estimating and testing linear models with multiple structural changes",
+Econometrica 66(1), 1998.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from symcal.runtime.base.arrays import Floats, Ints
+from symcal.runtime.base.statistics import tail_probability
+from symcal.runtime.description.schema import SETUP, has_role
+from symcal.runtime.estimation.diagnostics.regression import Regression, Series
+from symcal.runtime.joint_errors.drift import TIME_CONSTANTS, warm_up
+from symcal.runtime.problem.modes import modes_of
+from symcal.runtime.problem.observations import Observations
+from symcal.runtime.problem.residuals import Problem
+from symcal.runtime.problem.state import Fit
+
+SHORTEST = 4  # rows between steps: fewer are outliers
+_MOST_CHANGES = 10
+_PROMISING = 3.0  # log odds for which a change is tried
+_SLIGHT = 0.7  # times the scatter: if the likeliest change is smaller, none is worth naming
+_LEAST_SPARE = 10  # degrees of freedom
+_FALSE_ALARM = 1e-4  # over all the changes that could have been chosen
+# Along a path, a step is a jump from one row to the next. Real robots make many small ones, so it
+# must gain so many times the square of the largest that cannot be one of the steps.
+_ABOVE_JUMPS = 4.0
+
+
+class Change(NamedTuple):
+    mover: str  # "instrument", "tool" or "joint"; of a drift, also "joints" or "size"
+    name: str
+    row: int | None  # of a step
+    effects: Floats  # of a unit of it at each row
+    shape: Floats  # how much of it each row has
+
+    @property
+    def columns(self) -> Floats:
+        return self.effects * self.shape[:, None, None]
+
+
+def movers(problem: Problem, table: Observations) -> Iterator[tuple[str, str, Ints]]:
+    """What can step, each with its name and its columns of the robot's Jacobian."""
+    robot = problem.robot
+    used = np.isin(robot.parameter_columns, table.measurement.parameters)
+    for role in SETUP:
+        if len(columns := np.flatnonzero(used & has_role(robot.parameters, role))):
+            yield role, role, columns
+    for name, column in zip(robot.joint_names, robot.joint_columns, strict=True):
+        yield "joint", name, np.array([column])
+
+
+class ChangeSearch:
+    def __init__(self, problem: Problem, fit: Fit, number: int) -> None:
+        self.series = series = Series.of(problem, fit, number)
+        table = series.table
+        self._movers = [
+            (mover, name, series.whitened(problem.kernel_columns(table, fit.values, columns)))
+            for mover, name, columns in movers(problem, table)
+        ]
+        by_joints = np.dstack([x for mover, _, x in self._movers if mover == "joint"])
+        size = series.whitened(modes_of(problem, table, fit.values)[..., :1])
+        drifting = [*self._movers, ("joints", "", by_joints), ("size", "", size)]
+        assert table.poses.progress is not None
+        shapes = [warm_up(table.poses.progress, x) for x in TIME_CONSTANTS]
+        self._drifts = [
+            Change(mover, name, None, x, shape) for mover, name, x in drifting for shape in shapes
+        ]
+        self._nuisance = [series.backlash(by_joints)] if table.is_serial else []
+
+    def changes(self) -> list[Change]:
+        """Those that chance does not explain."""
+        changes, tries = self._grown(), len(self.series.table) * len(self._movers)
+        while changes:
+            regression = self._decorrelated(changes)
+            rarities = [regression.rarity(i) for i in range(len(changes))]
+            if tail_probability(min(rarities)) * tries < _FALSE_ALARM:
+                break
+            del changes[int(np.argmin(rarities))]
+        return changes
+
+    def plain(self, changes: Sequence[Change]) -> Regression:
+        """It takes their sizes from all the rows, and not from the jumps between them."""
+        return Regression(self.series, [*(x.columns for x in changes), *self._nuisance])
+
+    def _decorrelated(self, changes: Sequence[Change]) -> Regression:
+        suspects = [*(x.columns for x in changes), *self._nuisance]
+        return Regression.decorrelated(self.series, suspects)
+
+    def _grown(self) -> list[Change]:
+        changes: list[Change] = []
+        # While other changes remain they swell the noise, so significance is judged afterwards.
+        while len(changes) < _MOST_CHANGES and (best := self._best_beside(changes)):
+            changes.append(best)
+        # Each step was placed while the later ones were still unexplained.
+        for i, change in enumerate(changes if len(changes) > 1 else []):
+            if change.row is not None:
+                changes[i] = self._best_beside(changes[:i] + changes[i + 1 :]) or change
+        return changes
+
+    def _best_beside(self, changes: Sequence[Change]) -> Change | None:
+        regression = self._decorrelated(changes)
+        if regression.freedom < _LEAST_SPARE:
+            return None
+        context = np.dstack([regression.design, regression.left])
+        candidates = list(self._steps(regression, context, changes))
+        if self.series.table.is_serial and any(x.row is None for x in changes) and not candidates:
+            return None  # along a path, there is no end of smooth errors that pass for drifts
+        flat_context = context.reshape(regression.left.size, -1)
+        for drift in self._drifts:
+            flat = regression.innovations(drift.columns).reshape(len(flat_context), -1)
+            gain = _gains(regression, flat.T @ flat, flat.T @ flat_context)
+            candidates.append((float(gain), drift))
+        odds = [_log_odds(regression, gain, x.effects.shape[2]) for gain, x in candidates]
+        gain, best = candidates[int(np.argmax(odds))]
+        least = _SLIGHT**2 * np.square(regression.left).sum() * best.shape.var()
+        slight = gain < least and not self.series.table.is_serial
+        return None if slight or max(odds) < _PROMISING else best
+
+    def _steps(
+        self, regression: Regression, context: Floats, changes: Sequence[Change]
+    ) -> Iterator[tuple[float, Change]]:
+        """The best step of each mover, with its gain."""
+        rows = np.arange(len(self.series.table))
+        taken = np.array([0, len(rows), *(x.row for x in changes if x.row is not None)])
+        allowed = np.abs(rows[:, None] - taken).min(axis=1) >= SHORTEST
+        least = 0.0
+        if self.series.table.is_serial:
+            jumps = np.sort(np.square(regression.left).sum(axis=1))
+            least = _ABOVE_JUMPS * jumps[-min(_MOST_CHANGES, len(rows) // 4)]
+        for mover, name, effects in self._movers:
+            # The first row of a step has no predecessor to take off.
+            first, later = (
+                regression.scales[:, None, None] * effects,
+                regression.innovations(effects),
+            )
+            own = first.mT @ first + _after(later.mT @ later)
+            beside = first.mT @ context + _after(later.mT @ context)
+            gains = np.where(allowed, _gains(regression, own, beside), 0)
+            if gains[row := int(gains.argmax())] > least:
+                yield gains[row], Change(mover, name, row, effects, np.where(rows < row, 0.0, 1.0))
+
+
+def _gains(regression: Regression, own: Floats, beside: Floats) -> Floats:
+    """From a suspect's products with itself, and with the design and the residuals."""
+    shared, gradient = beside[..., :-1], beside[..., -1:]
+    ridge = (1e-9 * own + 1e-100) * np.eye(own.shape[-1])
+    unexplained = own - shared @ regression.covariance @ shared.mT + ridge
+    return np.asarray((gradient.mT @ np.linalg.solve(unexplained, gradient))[..., 0, 0])
+
+
+def _log_odds(regression: Regression, gain: float, columns: int) -> float:
+    """Against no change, by Schwarz's criterion."""
+    freedom = regression.freedom
+    share = min(max(gain, 0) / (regression.level * freedom), 1 - 1e-9)
+    return -(freedom * math.log1p(-share) + columns * math.log(freedom)) / 2
+
+
+def _after(by_row: Floats) -> Floats:
+    """The sum over all later rows."""
+    return np.cumsum(by_row[::-1], axis=0)[::-1] - by_row
