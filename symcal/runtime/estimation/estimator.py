@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from symcal.runtime.readings.poses import pose_numbers
 
 Solver = Callable[[Problem, State], Fit]
 ENOUGH_FOR_SETUP = 2000  # poses of a table; more would not move a dozen parameters
+_USUAL_TOOL = 0.1  # m: the prior of a tool point that never turns, which else wanders off by metres
 _FAR = 8  # times the distance from the middle within which three quarters of the readings lie
 
 
@@ -50,11 +51,12 @@ class Estimator:
         subsample = problem.subsample(ENOUGH_FOR_SETUP)
         subsample.require_reached(subsample.all_residuals(problem.nominal))
         values = initial_guess(subsample.subset([_plausible(x) for x in subsample.tables]), free)
-        if self.named is None and len(unseen := unseen_tool_point(subsample, free)):
-            values[unseen], free = problem.nominal[unseen], np.setdiff1d(free, unseen)
+        parameters = list(problem.parameters)
+        for i in unseen_tool_point(subsample, free).tolist():
+            parameters[i] = replace(parameters[i], sigma=min(parameters[i].sigma, _USUAL_TOOL))
         # Where the poses hardly show the tool point, its guess is noise: no place for a prior.
         tool = has_role(problem.parameters, "tool") & [x.unit == "m" for x in problem.parameters]
-        return State(problem.parameters, values, np.where(tool, problem.nominal, values), free)
+        return State(tuple(parameters), values, np.where(tool, problem.nominal, values), free)
 
     def baseline(self, problem: Problem, start: State) -> State:
         """The nominal robot with the best set-up, against which a calibration is measured."""

@@ -103,10 +103,9 @@ class Procedure:
             )
             if searches:
                 subsample = with_modes(subsample, rigid.values)
+            measured = np.vstack([problem.joint_range, *(x.poses.q for x in subsample.tables)])
             search = (
-                partial(select_terms, joint_range=problem.joint_range, payload=self.payload)
-                if searches
-                else None
+                partial(select_terms, measured=measured, payload=self.payload) if searches else None
             )
             held_out = hold_out(subsample, self.estimator, search) if judged else None
             latest, gains = self._with_terms(subsample, rigid, search, held_out)

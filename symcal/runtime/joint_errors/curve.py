@@ -1,8 +1,8 @@
 """A periodic transmission error: a Fourier series in the joint's reading.
 
 Eccentric gears and encoders give orders 1 and 2, and the teeth give higher ones. Those are proposed
-from the residuals' spectrum, by `estimation.error_terms`. Outside the measured range the series
-means nothing, so it is faded out with a raised cosine.
+from the residuals' spectrum, by `estimation.error_terms`. Outside the measured range, and in any
+wide gap within it, the series means nothing, so it is faded out with a raised cosine.
 """
 
 from __future__ import annotations
@@ -17,7 +17,9 @@ from symcal.runtime.description.schema import Joint
 from symcal.runtime.joint_errors.term import Inputs, JointError, PoseInputs, Survey, Value
 from symcal.runtime.kinematics.evaluator import Evaluator
 
-_FADE = 0.05  # of the measured range: the distance beyond it over which a curve falls to zero
+# A curve fades over about as far as the next few poses might have gone, within these shares of its
+# range. The more poses it was fitted to, the finer its detail, and the sooner that goes astray.
+_NEXT_POSES, _QUICKEST_FADE = 10, 0.005
 
 
 class Curve(JointError):
@@ -43,13 +45,15 @@ class Curve(JointError):
             out[2 * row], out[2 * row + 1] = wave.real, wave.imag
 
     def holds_together(self, robot: Evaluator) -> bool:
-        return bool(self.frequencies) and not self.mixes and self.reach > 0
+        return bool(self.frequencies) and not self.mixes and min(self.reach, self.fade) > 0
 
     @classmethod
     def of_orders(cls, survey: Survey, joint: int, orders: Sequence[int]) -> Curve:
         fundamental = 2 * np.pi / cls.period(survey, joint)
         frequencies = tuple(order * fundamental for order in orders)
-        return cls("curve", joint, joint, *survey.moving[joint], frequencies)
+        fade = min(max(_NEXT_POSES / len(survey.measured), _QUICKEST_FADE), cls.fade)
+        measured, gaps = survey.moving[joint], survey.gaps[joint]
+        return cls("curve", joint, joint, *measured, frequencies, gaps=gaps, fade=fade)
 
     @staticmethod
     def period(survey: Survey, joint: int) -> float:
@@ -59,5 +63,8 @@ class Curve(JointError):
 
     def _fade(self, at: Inputs) -> Value:
         beyond = at.apply("abs", at.q[self.joint] - self.middle) - self.reach
-        share = at.apply("min", at.apply("max", beyond * (0.5 / self.reach / _FADE), 0), 1)
+        for start, end in self.gaps:
+            within = (end - start) / 2 - at.apply("abs", at.q[self.joint] - (start + end) / 2)
+            beyond = at.apply("max", beyond, within)
+        share = at.apply("min", at.apply("max", beyond * (0.5 / self.reach / self.fade), 0), 1)
         return (1 + at.apply("cos", math.pi * share)) * 0.5

@@ -17,6 +17,11 @@ from symcal.runtime.description.schema import Joint, Parameter
 from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.readings.poses import Poses
 
+# Of the longest lever. A marker so near a joint's axis would lend it errors of degrees, to explain
+# some microns.
+_LEAST_LEVER = 0.02
+_LEAST_GAP = 0.05  # of a joint's range: a curve bridges less
+_WIDEST_BY_CHANCE = 3.0  # times the expected widest gap among values at random
 _LEAST_RANGE = {"rad": 0.05, "m": 0.01}  # over less, any error of a joint looks like its offset
 # An array with one entry for each pose, or a node of the compiler's graph.
 Value = Any
@@ -27,8 +32,9 @@ class Term:
     """One effect on one joint, as it is stored.
 
     `lower` and `upper` are the measured range of what drives it: the temperature, or else the
-    joint `driver`. A curve has a cosine and a sine for each of its `frequencies`. Compliance
-    has one coefficient for each (links, kg at the tip) mix of gravity loads in `mixes`.
+    joint `driver`. A curve has a cosine and a sine for each of its `frequencies`, and holds in
+    that range but for its `gaps`. Compliance has one coefficient for each (links, kg at the tip)
+    mix of gravity loads in `mixes`.
     """
 
     effect: str
@@ -38,6 +44,8 @@ class Term:
     upper: float
     frequencies: tuple[float, ...] = ()
     mixes: tuple[tuple[float, ...], ...] = ()
+    gaps: tuple[tuple[float, float], ...] = ()
+    fade: float = 0.05  # of the range: the distance beyond it over which a curve falls to zero
 
     @property
     def size(self) -> int:
@@ -91,18 +99,39 @@ class Survey:
 
     robot: Evaluator
     poses: Sequence[Poses]  # of each table
-    joint_range: Floats
+    measured: Floats  # the joint values at which the terms are to hold
     payload: float | None
+    information: Floats  # of all the readings together, on each joint's value
+
+    @cached_property
+    def seen(self) -> dict[int, tuple[float, float]]:
+        """Those of the `moving` joints whose motion shows in the readings."""
+        units = np.array([joint.unit for joint in self.robot.joints])
+        return {
+            j: measured
+            for j, measured in self.moving.items()
+            if self.information[j] > _LEAST_LEVER**2 * self.information[units == units[j]].max()
+        }
 
     @cached_property
     def moving(self) -> dict[int, tuple[float, float]]:
         """The measured range of each joint that moved."""
-        lower, _, upper = self.joint_range.tolist()
+        lower, upper = self.measured.min(axis=0).tolist(), self.measured.max(axis=0).tolist()
         return {
             j: (lower[j], upper[j])
             for j, joint in enumerate(self.robot.joints)
             if upper[j] - lower[j] > _LEAST_RANGE.get(joint.unit, np.inf)
         }
+
+    @cached_property
+    def gaps(self) -> list[tuple[tuple[float, float], ...]]:
+        """For each joint, the stretches of its range that are too wide to be empty by chance."""
+        found = []
+        for values in map(np.unique, self.measured.T):
+            by_chance = _WIDEST_BY_CHANCE * np.log(len(values)) / len(values)
+            wide = np.flatnonzero(np.diff(values) > max(by_chance, _LEAST_GAP) * np.ptp(values))
+            found.append(tuple((float(values[i]), float(values[i + 1])) for i in wide))
+        return found
 
 
 class JointError(Term):

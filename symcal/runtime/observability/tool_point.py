@@ -40,7 +40,7 @@ def unturned_directions(robot: Evaluator, q: Floats) -> Floats:
 
 
 def unseen_tool_point(problem: Problem, free: Ints) -> Ints:
-    """The tool point's coordinates that are to be held, as the instrument's stand in for them."""
+    """The tool point's coordinates for which the instrument's can stand in."""
     robot = problem.robot
     spec = robot.pose and robot.pose.initializer
     lengths = np.array([x.unit == "m" for x in problem.parameters])

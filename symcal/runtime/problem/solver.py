@@ -35,6 +35,8 @@ _SMALL_SHARE, _SMALL_GAIN = 1e-3, 0.01
 # So many steps of such small gains, within a sigma for each parameter, creep along a direction that
 # the readings hardly determine.
 _PATIENCE = 5
+_TOLERABLE = 0.25  # a share of the cost that may be left when the iterations run out
+_LOOK_AHEAD = 4  # steps, before one that raised the cost is given up
 
 
 def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
@@ -62,24 +64,19 @@ def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
         short = settled and promised < _CONVERGED * len(step)
 
         while True:
-            inverse = fit.covariance
-            if damping:
-                inverse = spd_inverse(fit.information[:-1, :-1] + np.diag(precision), damping)
-            step = inverse @ gradient
-            values = fit.stepped(step)
-            trial = problem.all_residuals(values, fit.terms)
-            gained = (cost - _cost(problem, fit, values, trial, precision)) / reduced_chi_square
-            if -math.inf < gained < -_CONVERGED and not short:
-                # In a curved valley the step has left the floor. A second one, on the same
-                # Jacobian, comes back to it.
-                there = replace(
-                    fit,
-                    values=values,
-                    information=total(normal_equations(problem, fit, weightings, trial)),
-                )
-                values = there.stepped(inverse @ gradient_of(there, precision))
+            values = fit.stepped(_step(fit, precision, damping))
+            # In a curved valley a step leaves the floor. The next few come back to it further on.
+            for left in reversed(range(1 if short else _LOOK_AHEAD)):
                 trial = problem.all_residuals(values, fit.terms)
                 gained = (cost - _cost(problem, fit, values, trial, precision)) / reduced_chi_square
+                if not (left and -math.inf < gained < -_CONVERGED):
+                    break
+                there = replace(fit, values=values)
+                normal = total(normal_equations(problem, there, weightings, trial))
+                if not np.isfinite(normal).all():
+                    break
+                there = replace(there, information=normal)
+                values = there.stepped(_step(there, precision, max(damping, _LEAST_DAMPING)))
             if gained >= -_CONVERGED:
                 break
             if short or (damping > _MOST_DAMPING and promised < 1):  # within a sigma of the optimum
@@ -103,7 +100,7 @@ def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
         if done:
             return fit
         damping, previous = damping / 10 if damping > 2 * _LEAST_DAMPING else 0.0, promised
-    if prior and within_doubt:
+    if prior and settled and promised < _TOLERABLE * count:
         return fit
     raise _not_converged(f"it was still moving after {MAX_ITERATIONS} iterations")
 
@@ -163,6 +160,13 @@ def gradient_of(fit: Fit, precision: Floats) -> Floats:
     return np.asarray(
         fit.information[:-1, -1] - precision * (fit.values - fit.prior_mean)[fit.free]
     )
+
+
+def _step(fit: Fit, precision: Floats, damping: float) -> Floats:
+    inverse = fit.covariance
+    if damping:
+        inverse = spd_inverse(fit.information[:-1, :-1] + np.diag(precision), damping)
+    return inverse @ gradient_of(fit, precision)
 
 
 def _cost(

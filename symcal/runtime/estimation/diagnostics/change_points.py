@@ -120,13 +120,14 @@ class ChangeSearch:
         flat_context = context.reshape(regression.left.size, -1)
         for drift in self._drifts:
             flat = regression.innovations(drift.columns).reshape(len(flat_context), -1)
-            gain = _gains(regression, flat.T @ flat, flat.T @ flat_context)
-            candidates.append((float(gain), drift))
+            gain = float(_gains(regression, flat.T @ flat, flat.T @ flat_context))
+            candidates.append((gain, drift))
         odds = [_log_odds(regression, gain, x.effects.shape[2]) for gain, x in candidates]
-        gain, best = candidates[int(np.argmax(odds))]
-        least = _SLIGHT**2 * np.square(regression.left).sum() * best.shape.var()
-        slight = gain < least and not self.series.table.is_serial
-        return None if slight or max(odds) < _PROMISING else best
+        if max(odds) < _PROMISING:
+            return None
+        best = candidates[int(np.argmax(odds))][1]
+        before, after = (self.plain(x).scatter ** 2 for x in (changes, [*changes, best]))
+        return best if before - after > _SLIGHT**2 * before * best.shape.var() else None
 
     def _steps(
         self, regression: Regression, context: Floats, changes: Sequence[Change]

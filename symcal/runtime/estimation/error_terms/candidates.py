@@ -2,7 +2,9 @@
 
 Each effect proposes its own few terms. A curve's higher orders are too many for that, so they are
 screened by a periodogram: the residuals' gradient by a joint, transformed over that joint's angle
-and divided by the information on it. For pure noise each order then has a power of about 1.
+and divided by the information on it. For pure noise each order then has a power of about 1. Where
+a joint stands still for many rows, any error raises all orders alike, so the floor of the spectrum
+is the yardstick if it is higher.
 
 Reference: Scargle, "Studies in astronomical time series analysis II", Astrophysical Journal 263,
 1982.
@@ -35,10 +37,16 @@ _DRIFT_PROMISE = 7.0  # log evidence, which the best of all candidates gains by 
 _MIXED = 0.4  # the share of the time's variance that the joints must leave unexplained
 
 
+def surveyed(problem: Problem, fit: Fit, measured: Floats, payload: float | None) -> Survey:
+    information = _seen_by_joints(problem, fit, problem.all_residuals(fit.values))[2].sum(axis=0)
+    poses = [table.poses for table in problem.tables if len(table)]
+    return Survey(problem.robot, poses, measured, payload, information)
+
+
 def proposed_terms(survey: Survey) -> list[JointError]:
     return [
         term
-        for j in survey.moving
+        for j in survey.seen
         for effect in JOINT_ERRORS.values()
         for term in effect.propose(survey, j)
     ]
@@ -54,14 +62,15 @@ def promising_curves(
     q, gradients, information, on_first = _seen_by_joints(problem, fit, residuals)
     shares = on_first.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-300)
     found = []
-    for j, (lower, upper) in survey.moving.items():
+    for j, (lower, upper) in survey.seen.items():
         period = Curve.period(survey, j)
         used = {
             round(f * period / (2 * np.pi)) for x in taken if x.joint == j for f in x.frequencies
         }
         bins = np.rint(q[:, j] / period * _BINS).astype(np.intp) % _BINS
         spectrum = np.abs(np.fft.rfft(np.bincount(bins, gradients[:, j], _BINS))) ** 2
-        power = spectrum / max(information[:, j].sum(), 1e-300)
+        floor = np.median(spectrum[_OCTAVES[-1] : 4 * _OCTAVES[-1]]) / np.log(2)
+        power = spectrum / max(information[:, j].sum(), floor, 1e-300)
         cover = min((upper - lower) / period, 1)
         highest = len(np.unique(bins // 4)) / (_VALUES_A_CYCLE * cover)
         stride = max(int(_OVERSAMPLING / cover), 1)

@@ -34,6 +34,9 @@ _HURDLE = 3.0  # log evidence for a single parameter: odds of 20 to 1
 _WIDEST_CLASS, _WIDEST_ONE = 50.0, 300.0
 _SHORTLIST = 3  # single parameters tried at a time, of the offsets and of the rest
 _MOST_WIDENED = 8
+# With more values, any small error that the model lacks would prove some weakly seen parameter to
+# be far off. So a larger table counts for this many.
+_MOST_VALUES = 300
 _UPDATES, _SETTLED = 25, 0.05
 
 
@@ -53,6 +56,7 @@ class _Outcome(NamedTuple):
 def widened_sigmas(problem: Problem, fit: Fit) -> Floats:
     """The prior sigma of each free value, from a fit without terms."""
     stated = np.array([problem.parameters[i].sigma for i in fit.free])
+    stated = np.where(problem.is_setup[fit.free], fit.prior_sigma, stated)
     model, offsets = _LinearModel(problem, fit, stated), fit.free_with_role("offset")
     classes = [_Candidate(x, _WIDEST_CLASS, 0.0) for x in alike_columns(problem, fit)]
     # A joint's zero is the likeliest to be off, as there are fewer of those to pick from.
@@ -107,14 +111,13 @@ class _LinearModel:
     """In units of the stated sigmas, about the fit's own values."""
 
     def __init__(self, problem: Problem, fit: Fit, stated: Floats) -> None:
-        self._information = fit.information[:-1, :-1] * np.outer(stated, stated)
-        self._gradient, self._chi_square = (
-            fit.information[:-1, -1] * stated,
-            fit.information[-1, -1],
-        )
-        self._start = (fit.values - fit.prior_mean)[fit.free] / stated
         pairs = list(zip(fit.weightings, problem.tables, strict=True))
-        self._count = sum(weighting.count(table) for weighting, table in pairs)
+        count = sum(weighting.count(table) for weighting, table in pairs)
+        self._count = min(count, _MOST_VALUES)
+        normal = fit.information * (self._count / count)
+        self._information = normal[:-1, :-1] * np.outer(stated, stated)
+        self._gradient, self._chi_square = normal[:-1, -1] * stated, normal[-1, -1]
+        self._start = (fit.values - fit.prior_mean)[fit.free] / stated
         is_stated = all(x.sigma is not None and not w.noise.understated for w, x in pairs)
         self._least_level = 1.0 if is_stated else 1e-8
 
