@@ -1,4 +1,4 @@
-"""python benchmarks/run.py [kernels] [jobs] [accuracy]: print the tables of the docs."""
+"""python benchmarks/run.py [kernels] [jobs] [accuracy] [verdicts]: print the tables of the docs."""
 
 import importlib
 import sys

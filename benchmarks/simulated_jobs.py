@@ -6,7 +6,6 @@ symcal models, it has some that symcal cannot: links that bend and grow, and a f
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -74,6 +73,10 @@ def urdf(arm: str) -> str:
     return "\n".join([*parts, "</robot>"])
 
 
+def _turn(rotation_vectors: np.ndarray) -> np.ndarray:
+    return Rotation.from_rotvec(rotation_vectors).as_matrix()
+
+
 class TrueRobot:
     """`heat` is 1 for a cold robot and 0 for a settled one."""
 
@@ -107,22 +110,21 @@ class TrueRobot:
 
     def flange(
         self, q: np.ndarray, direction: Any = 0, heat: Any = 0
-    ) -> tuple[Rotation, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         heat = np.broadcast_to(heat, len(q))[:, None]
         true = q + self.zeros - self.backlash / 2 * direction + self.warming * heat
         true += (self.ripple[:, None] * np.sin(self.orders[:, None] * q + 1)).sum(axis=0)
-        rotation, position = Rotation.identity(len(q)), np.zeros((len(q), 3))
+        rotation, position = np.tile(np.eye(3), (len(q), 1, 1)), np.zeros((len(q), 3))
         for j, (kind, xyz, axis, _) in enumerate(self.joints):
-            link = rotation.apply((xyz + self.shifts[j]) * (1 + self.growth * heat))
+            link = rotation @ (xyz + self.shifts[j]) * (1 + self.growth * heat)
             position = position + link
             # A link sags about the level axis across it, by the square of its lever.
             sag = np.cross(link, [0, 0, -1]) * np.hypot(*link.T[:2])[:, None] * 10 * self.bending[j]
-            rotation = Rotation.from_rotvec(sag) * rotation * Rotation.from_rotvec(self.tilts[j])
-            move = np.outer(true[:, j], _AXES[axis])
+            rotation = _turn(sag) @ rotation @ _turn(self.tilts[j])
             if kind == "revolute":
-                rotation = rotation * Rotation.from_rotvec(move)
+                rotation = rotation @ _turn(np.outer(true[:, j], _AXES[axis]))
             else:
-                position = position + rotation.apply(move)
+                position = position + rotation @ _AXES[axis] * true[:, j, None]
         share = (q - self.limits[0]) / (self.limits[1] - self.limits[0])
         return rotation, position + np.outer((share[:, :2] > 0.65).all(axis=1), self.corner)
 
@@ -132,18 +134,18 @@ class Instrument:
         self, kind: str, robot: TrueRobot, markers: int, random: np.random.Generator
     ) -> None:
         self.kind, self.robot = kind, robot
-        self.frame, self.mounting = Rotation.random(2, random_state=random)
+        self.frame, self.mounting = Rotation.random(2, random_state=random).as_matrix()
         self.place = random.normal(0, 1.5, 3)
         self.tools = random.uniform(0.05, 0.12, 3) * random.choice([-1, 1], 3) + random.normal(
             0, 0.03, (markers, 3)
         )
         self.weight, self.bias = 9.81 * random.uniform(3, 8), random.normal(0, 3, 6)
-        self.normal = self.frame.apply([0, 0, 1])
+        self.normal = self.frame[:, 2]
         if kind in ("point", "plane"):  # somewhere that the robot reaches with ease
             rotation, position = robot.flange(
                 random.uniform(*robot.limits, (50, len(robot.joints)))
             )
-            tips = position + rotation.apply(self.tools[0])
+            tips = position + rotation @ self.tools[0]
             self.place = tips[np.argsort(np.linalg.norm(tips - [0, 0, 0.45], axis=1))[15]]
         level = 10 ** random.uniform(-0.4, 0.4)
         self.noise = level * np.array(
@@ -161,10 +163,10 @@ class Instrument:
         """Of shape (poses, markers, values). `moved` displaces the instrument."""
         rotation, position = self.robot.flange(q, direction, heat)
         errors = np.zeros((len(q), len(self.tools), len(self.noise))) if errors is None else errors
-        tips = np.stack([position + rotation.apply(tool) for tool in self.tools], axis=1)
+        tips = np.stack([position + rotation @ tool for tool in self.tools], axis=1)
         tips = tips - (self.place + np.broadcast_to(moved, position.shape))[:, None]
         if self.kind == "wrench":
-            force = (rotation * self.mounting).inv().apply([0, 0, -self.weight])
+            force = [0, 0, -self.weight] @ rotation @ self.mounting
             jump = 1e3 * np.pad(np.broadcast_to(moved, force.shape), ((0, 0), (0, 3)))
             return (np.hstack([force, np.cross(self.tools[0], force)]) + self.bias + jump)[
                 :, None
@@ -173,30 +175,27 @@ class Instrument:
             return np.linalg.norm(tips, axis=2, keepdims=True) - 0.2 + errors
         if self.kind == "plane":
             return tips @ self.normal[:, None] + errors
-        seen = tips @ self.frame.as_matrix() + errors[..., :3]
+        seen = tips @ self.frame + errors[..., :3]
         if self.kind != "pose":
             return seen
-        turned = (
-            Rotation.from_rotvec(errors[:, 0, 3:]) * self.frame.inv() * rotation * self.mounting
+        turned = Rotation.from_matrix(
+            _turn(errors[:, 0, 3:]) @ self.frame.T @ rotation @ self.mounting
         )
         return np.concatenate([seen, turned.as_quat()[:, None]], axis=2)
 
     def touching(self, q: np.ndarray, **state: Any) -> tuple[np.ndarray, np.ndarray]:
         """Joints near `q` at which the contact is made, and whether it is."""
-        read = functools.partial(self.read, **state)
-        for _ in range(25):
-            gap = read(q)[:, 0]
-            slopes = np.stack(
-                [(read(q + step)[:, 0] - gap) / 1e-6 for step in 1e-6 * np.eye(q.shape[1])], axis=2
-            )
-            step = (np.linalg.pinv(slopes, rcond=1e-3) @ gap[..., None])[..., 0]
-            q = np.clip(
-                q - step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.5, 1),
-                *self.robot.limits,
-            )
-            if (made := np.abs(read(q)[:, 0]).max(axis=1) < 1e-8).all():
+        q, nudges = q.copy(), 1e-6 * np.eye(q.shape[1] + 1)[:, None, 1:]
+        for _ in range(15):
+            gap = self.read(q, **state)[:, 0]
+            if not (apart := np.abs(gap).max(axis=1) > 1e-8).any():
                 break
-        return q, made
+            near = self.read(np.vstack(q[apart] + nudges)).reshape(len(nudges), apart.sum(), -1)
+            slopes = np.moveaxis(near[1:] - near[0], 0, 2) / 1e-6
+            step = (np.linalg.pinv(slopes, rcond=1e-3) @ gap[apart, :, None])[..., 0]
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.5, 1)
+            q[apart] = np.clip(q[apart] - step, *self.robot.limits)
+        return q, ~apart
 
 
 @dataclass
@@ -248,7 +247,7 @@ def make_job(seed: int, most_poses: int = 2000) -> Job:
     q = path(time) if path else random.uniform(*robot.limits, (n, len(robot.joints)))
     if touches:
         q, made = instrument.touching(
-            random.uniform(*robot.limits, (5 * n + 50, len(robot.joints)))
+            random.uniform(*robot.limits, (4 * n + 50, len(robot.joints)))
         )
         q = q[made][:n]
     motion = time[: len(q)]

@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 
 
 @functools.cache
-def _robot(arm: str) -> symcal.Robot:
+def nominal_robot(arm: str) -> symcal.Robot:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, f"{arm}.urdf").write_text(urdf(arm))
         return symcal.load(Path(folder, f"{arm}.urdf"))
@@ -57,7 +57,7 @@ def try_job(seed: int, most_poses: int = 2000) -> Outcome:
     facts = seed, job.kind, len(np.unique(job.readings["q"].round(2), axis=0)), job.conditions
     with warnings.catch_warnings(action="ignore", category=symcal.SymcalWarning):
         try:
-            result = _robot(job.arm).calibrate(symcal.Readings(**job.readings))
+            result = nominal_robot(job.arm).calibrate(symcal.Readings(**job.readings))
         except symcal.SymcalError as error:
             causes = str(error).partition("joint order")[2]
             return Outcome(*facts, "refused", np.nan, list(_causes(job, [causes])), (str(error),))

@@ -26,7 +26,7 @@ from symcal.runtime.readings.table import Readings
 MAX_LABELS = 500
 _MOST_KEPT = 5_000_000  # values of basis functions
 _SERIAL = 0.7  # a step, over the distance between any two poses; it is 1 for poses at random
-_LEAST_SERIES = 20  # poses: with fewer, that ratio is chance
+_LEAST_SERIES = 12  # poses: with fewer, that ratio is chance
 
 
 @dataclass(frozen=True, eq=False)

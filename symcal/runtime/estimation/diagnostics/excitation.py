@@ -35,7 +35,7 @@ _NEW_POSES = 200
 _PARTS, _STRAY = 20, 0.005  # of a joint's range; one with a smaller share of poses is not measured
 # A good verdict allows new poses twice the held-out error. This leaves room for the errors that
 # the model lacks, and for the parameters' actual error to exceed their expected one.
-_ALLOWED = 1.3
+_ALLOWED, _ALLOWED_BESIDE_A_PATH = 1.3, 1.0  # along a path, the geometry absorbs more of those
 _LEAST_SPARE = 12  # degrees of freedom: with fewer, the noise itself is unsure by over a fifth
 _MORE_POSES = "measure more poses, well spread: `symcal plan --measured` chooses them"
 _FULL_TURN = 0.3  # rad from both 0 and 2 pi, within which a log of 0 to 360 degrees wraps
@@ -113,13 +113,14 @@ def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator
         inflation = serial_design_effect(
             table, white, int(np.sum(fit.free < len(problem.parameters)))
         )
+        allowed = _ALLOWED_BESIDE_A_PATH if table.is_serial else _ALLOWED
         variances = inflation * _variances(problem, fit, table, q)
         for quantity in table.measurement.quantities if len(variances) else ():
             stated = [
                 x.after.mean for x in held_out if (x.table, x.quantity) == (number, quantity.name)
             ]
             expected = float(np.sqrt(variances[..., quantity.rows].sum(axis=2)).mean())
-            if stated and expected > _ALLOWED * stated[0]:
+            if stated and expected > allowed * stated[0]:
                 yield Finding(
                     "doubtful",
                     "these poses leave much of the joints' ranges unexplored, where the "

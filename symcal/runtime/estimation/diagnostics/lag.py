@@ -27,6 +27,7 @@ from symcal.runtime.readings.poses import Poses
 
 _SIGNIFICANT = 5.0  # normal sigmas, as the residuals of a trajectory are never quite white
 _MATTERS = 0.5  # times the scatter: a smaller effect may as well be friction or a spring's
+_WIDENED = 0.3  # a stated sigma over the one in use
 _ROUNDS = 8
 _FOUND = 0.01  # a correction of this share of the lag is the last
 _NUDGE = 1e-3  # of a row's interval, for the velocity
@@ -91,7 +92,14 @@ class Lags:
         )
         by_joints = series.whitened(subsample.joint_jacobian(series.table, fit.values))
         by_lag = by_joints @ ((later - earlier) / (2 * nudge))[..., None]
-        regression = Regression.decorrelated(series, [by_lag, series.backlash(by_joints)])
+        # In a short table, the priors may have been widened just to make up for the lag.
+        stated = np.array([x.sigma for x in subsample.parameters])[fit.free[: len(series.start)]]
+        narrowing = np.minimum(stated / fit.prior_sigma[: len(stated)], 1)
+        views = [series, series.narrowed(narrowing)] if narrowing.min() < _WIDENED else [series]
+        regression = max(
+            (Regression.decorrelated(x, [by_lag, series.backlash(by_joints)]) for x in views),
+            key=lambda each: each.rarity(0),
+        )
         lag = float(regression.coefficients[0][0])
         matters = rms(lag * by_lag[..., 0]) > _MATTERS * regression.scatter
         return lag, matters and regression.rarity(0) > _SIGNIFICANT

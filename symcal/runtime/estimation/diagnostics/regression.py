@@ -13,13 +13,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.arrays import Floats, Mask
 from symcal.runtime.base.linalg import spd_inverse
 from symcal.runtime.base.statistics import f_as_normal
 from symcal.runtime.problem.design_effect import Design
@@ -31,6 +31,7 @@ from symcal.runtime.problem.whitening import Whitener, stacked
 
 _MOST_CORRELATION = 0.98  # beyond this, nothing would be left of the geometry
 _RUN, _OUTLIERS_IN_A_RUN = 5, 3
+_CHANCE_OF_A_RUN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,7 @@ class Series:
         """
         table, weighting = problem.tables[number], fit.weightings[number]
         outliers = weighting.outlying_poses[table.in_order]
-        in_run = np.convolve(outliers, np.ones(_RUN), "same") >= _OUTLIERS_IN_A_RUN
-        rows = table.in_order[~outliers | in_run]
+        rows = table.in_order[~outliers | _in_runs(outliers)]
         if table.repeats is not None:
             moves = np.diff(table.repeats[rows], prepend=-1, append=-1) != 0
             rows = rows[moves[:-1] | moves[1:]]
@@ -78,6 +78,10 @@ class Series:
         q = self.table.poses.q
         moves = np.linalg.norm(np.diff(q, axis=0) / np.maximum(np.ptp(q, axis=0), 1e-9), axis=1)
         return np.append(np.inf, np.maximum(moves / (moves.mean() or 1), 1))
+
+    def narrowed(self, factors: Floats) -> Series:
+        """With each prior sigma times its factor."""
+        return replace(self, geometry=self.geometry * factors, start=self.start / factors)
 
     def whitened(self, columns: Floats) -> Floats:
         return stacked(self.whitener(columns))
@@ -146,3 +150,14 @@ class Regression:
 
 def rms(by_row: Floats) -> float:
     return math.sqrt(np.square(by_row).sum(axis=1).mean())
+
+
+def _in_runs(outliers: Mask) -> Mask:
+    """The stretches with more outliers than chance puts together, at the rate of the lone ones."""
+    dense = np.convolve(outliers, np.ones(_RUN), "same")[: len(outliers)] >= _OUTLIERS_IN_A_RUN
+    rate = (np.sum(outliers & ~dense) + 1) / (np.sum(~dense) + 2)
+    for start, stop in np.flatnonzero(np.diff(dense, prepend=0, append=0)).reshape(-1, 2).tolist():
+        rows, hits = stop - start, int(outliers[start:stop].sum())
+        log_chance = math.log(len(outliers) * math.comb(rows, hits)) + hits * math.log(rate)
+        dense[start:stop] = log_chance < math.log(_CHANCE_OF_A_RUN)
+    return dense
