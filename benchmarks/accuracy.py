@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jobs import DATA, POSES, UR10
+from scipy.spatial.transform import Rotation
 
 import symcal
 from symcal.studies.page import markdown
 
+GRID = POSES.with_name("measurements_grid.csv")
+MODELS = ("geometric", "auto")
 XYZ = [f"measurement_{axis}" for axis in "xyz"]
 TURNS = [f"measurement_r{axis} [deg]" for axis in "xyz"]
 WARMTH = ["temperature=measurement_temperature"]
@@ -22,6 +27,9 @@ SIGMAS = [f"sigma_{x}=measurement_std_{x}" for x in ("x", "y", "z", "rx", "ry", 
 def run() -> Iterator[str]:
     with warnings.catch_warnings(action="ignore", category=symcal.SymcalWarning):
         yield markdown(["UR10, fitted to", "geometry [mm]", "auto [mm]"], list(_ur10()))
+        yield markdown(["Grid to random poses", "geometry [mm]", "auto [mm]"], list(_transfer()))
+        header = ["UR10, rows", "the first: geometry", "auto", "at random: geometry", "auto"]
+        yield markdown(header, list(_few_rows()))
         yield markdown(["Panda", "left [mm]", "right [mm]"], list(_panda()))
         yield markdown(["TIAGo", "nominal [mm]", "geometry [mm]", "auto [mm]"], list(_tiago()))
 
@@ -31,7 +39,7 @@ def _mean(errors: Any) -> str:
 
 
 def _ur10() -> Iterator[list[str]]:
-    robot, grid = symcal.load(UR10, tip="tool0"), POSES.with_name("measurements_grid.csv")
+    robot = symcal.load(UR10, tip="tool0")
     random = np.random.default_rng(0)
 
     def corrupted(readings: symcal.Readings) -> symcal.Readings:
@@ -47,8 +55,8 @@ def _ur10() -> Iterator[list[str]]:
         ("x, y, z, temperature, sigmas", POSES, XYZ + WARMTH + SIGMAS[:3], None, "map"),
         ("full pose", POSES, XYZ + TURNS, None, "map"),
         ("full pose, temperature, sigmas", POSES, XYZ + TURNS + WARMTH + SIGMAS, None, "map"),
-        ("grid file: x, y, z", grid, XYZ, None, "map"),
-        ("grid file: x, y, z, temperature", grid, XYZ + WARMTH, None, "map"),
+        ("grid file: x, y, z", GRID, XYZ, None, "map"),
+        ("grid file: x, y, z, temperature", GRID, XYZ + WARMTH, None, "map"),
     ]:
         orientation = "XYZ" if TURNS[0] in columns else None
         readings = symcal.read_table(
@@ -56,10 +64,45 @@ def _ur10() -> Iterator[list[str]]:
         )
         cut, cells = 4 * len(readings) // 5, []
         fitted, unseen = (spoil or replace)(readings[:cut]), readings[cut:]
-        for errors in ("geometric", "auto")[: 2 if method == "map" else 1]:
+        for errors in MODELS[: 2 if method == "map" else 1]:
             result = robot.calibrate(fitted, errors=errors, method=method)
             cells.append(_mean(result.predict(unseen) - unseen.values))
         yield [title, *cells, ""][:3]
+
+
+def _positions(*paths: Path) -> tuple[symcal.Robot, list[symcal.Readings]]:
+    robot = symcal.load(UR10, tip="tool0")
+    return robot, [symcal.read_table(robot, x, columns=XYZ, length_unit="mm") for x in paths]
+
+
+def _transfer() -> Iterator[list[str]]:
+    """The tracker stood elsewhere for each file, so the predictions are moved onto the readings."""
+    robot, (grid, unseen) = _positions(GRID, POSES)
+    measured = unseen.values - unseen.values.mean(axis=0)
+    for title, fitted in (
+        ("all of it", grid),
+        ("its first four fifths", grid[: 4 * len(grid) // 5]),
+    ):
+        cells = []
+        for errors in MODELS:
+            predicted = robot.calibrate(fitted, errors=errors).predict(unseen)
+            predicted -= predicted.mean(axis=0)
+            rotation, _ = Rotation.align_vectors(measured, predicted)
+            cells.append(_mean(rotation.apply(predicted) - measured))
+        yield [title, *cells]
+
+
+def _few_rows() -> Iterator[list[str]]:
+    robot, (readings,) = _positions(POSES)
+    cut, random = 4 * len(readings) // 5, np.random.default_rng(0)
+    unseen = readings[cut:]
+    for count in (30, 60, 120, 250, 500):
+        draws = [np.sort(random.choice(cut, count, replace=False)) for _ in range(5)]
+        cells = []
+        for choices, errors in itertools.product(([np.arange(count)], draws), MODELS):
+            results = [robot.calibrate(readings[rows], errors=errors) for rows in choices]
+            cells.append(_mean([each.predict(unseen) - unseen.values for each in results]))
+        yield [str(count), *cells]
 
 
 def _panda() -> Iterator[list[str]]:

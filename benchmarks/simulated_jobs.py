@@ -168,9 +168,8 @@ class Instrument:
         if self.kind == "wrench":
             force = [0, 0, -self.weight] @ rotation @ self.mounting
             jump = 1e3 * np.pad(np.broadcast_to(moved, force.shape), ((0, 0), (0, 3)))
-            return (np.hstack([force, np.cross(self.tools[0], force)]) + self.bias + jump)[
-                :, None
-            ] + errors
+            wrench = np.hstack([force, np.cross(self.tools[0], force)])
+            return (wrench + self.bias + jump)[:, None] + errors
         if self.kind == "distance":
             return np.linalg.norm(tips, axis=2, keepdims=True) - 0.2 + errors
         if self.kind == "plane":

@@ -82,11 +82,8 @@ def _true_error(job: Job, result: symcal.Calibration) -> float:
         gaps = result.predict(poses) - [found[f"point.{axis}"] for axis in "xyz"]
         return float(np.linalg.norm(gaps, axis=1).mean())
     normal = np.array([found[f"plane.n{axis}"] for axis in "xyz"])
-    return float(
-        np.abs(
-            result.predict(poses) @ normal / np.linalg.norm(normal) - found["plane.offset"]
-        ).mean()
-    )
+    heights = result.predict(poses) @ normal / np.linalg.norm(normal)
+    return float(np.abs(heights - found["plane.offset"]).mean())
 
 
 def _causes(job: Job, notes: Sequence[str]) -> Iterator[bool]:

@@ -52,7 +52,7 @@ print("sympy" in sys.modules)"""
     ("path", "value", "message"),
     [
         (["format"], 3, "upgrade"),
-        (["format"], 1, "lacks a part of format 1|damaged"),
+        (["model"], {}, "lacks a part of format 1"),
         (["format"], 0, "damaged"),
         (["model", "graph", 40], ["system", 1], "invalid graph node at index 40"),
         (["model", "graph", 40], ["add", 1, 41], "invalid graph node"),

@@ -38,8 +38,9 @@ def test_ur10_filter_is_within_3_percent_of_the_batch_fit():
 
 def test_ur10_with_error_terms_and_with_corrupted_rows():
     clean, result = on_the_last_fifth()
-    assert clean <= 0.085e-3
-    assert not result.notes
+    assert clean <= 0.060e-3
+    assert result.verdict == "good"
+    assert ["warm-up" in note for note in result.notes] == [True]
     random, values = np.random.default_rng(0), ur10_readings()[1][:FITTED].copy()
     rows = random.choice(FITTED, FITTED // 20, replace=False)
     moves = random.normal(size=(len(rows), 3))
@@ -57,7 +58,7 @@ def test_the_ur10_file_calibrates_untouched(cli):
     assert "not the commanded ones" in cli(*common, status=2)
     common += ["--columns", "measurement_x,measurement_y,measurement_z", "--errors", "geometric"]
     assert "look like millimetres" in cli(*common, status=2)
-    assert "Verdict: trust it" in cli(*common, "--length-unit", "mm")
+    assert "Verdict: good" in cli(*common, "--length-unit", "mm")
     cli("predict", "out", table, "-o", "predicted.csv")
     assert mean_error(read_csv("predicted.csv"), ur10_readings()[1]) < 0.44e-3
 

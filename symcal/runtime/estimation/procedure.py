@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,14 @@ class Outcome:
     findings: list[Finding]
 
 
+class _Explanation(NamedTuple):
+    problem: Problem
+    fit: Fit
+    gains: tuple[Gain, ...]
+    held_out: HeldOut | None
+    changes: Changes
+
+
 @dataclass(frozen=True, eq=False)
 class Procedure:
     """`robust` says that the estimator is the default one, which may also take out a lag."""
@@ -76,59 +85,53 @@ class Procedure:
 
     def _from(self, problem: Problem, subsample: Problem, rigid: Fit) -> Outcome:
         """`rigid` is the fit of the geometry to the `subsample`."""
-        lags = Lags(problem, _SUBSAMPLE)
-        judged = self.validate or self.selects_terms
-        faults = (
-            find_mistakes(subsample, self.joint_map)
-            if judged and is_suspect(subsample, rigid)
-            else []
-        )
-        latest = rigid
-        # A small lag shows only once the error terms have explained the rest.
-        for attempt in range(2):
-            retimed = (
-                lags.improve(subsample, latest, self.estimator)
-                if self.robust and not faults
-                else None
-            )
-            if retimed:
-                problem, rigid = lags.retimed(), retimed
-                subsample = problem.subsample(_SUBSAMPLE)
-            elif attempt:
-                break
-            # Error terms would absorb a step or a mistake, and hide it.
-            changes = find_changes(subsample, rigid) if judged and not faults else Changes([], [])
-            searches = self.selects_terms and not (
-                faults or changes.steps or any(unexplained(subsample, rigid))
-            )
-            if searches:
-                subsample = with_modes(subsample, rigid.values)
-            measured = np.vstack([problem.joint_range, *(x.poses.q for x in subsample.tables)])
-            search = (
-                partial(select_terms, measured=measured, payload=self.payload) if searches else None
-            )
-            held_out = hold_out(subsample, self.estimator, search) if judged else None
-            latest, gains = self._with_terms(subsample, rigid, search, held_out)
-            if not latest.terms:
-                break
-            changes = find_changes(subsample, latest)
+        lags, mistakes = Lags(problem, _SUBSAMPLE), []
+        if self._judges and is_suspect(subsample, rigid):
+            mistakes = find_mistakes(subsample, self.joint_map)
+        may_retime = self.robust and not mistakes
 
-        fit = latest
-        if sum(map(len, subsample.tables)) < sum(map(len, problem.tables)):
-            log.info("fitting all %d poses", sum(map(len, problem.tables)))
-            problem = (
-                with_modes(problem, rigid.values)
-                if any(x.transient for x in fit.terms)
-                else problem
-            )
-            fit = self.estimator.fit(problem, latest)
-        else:
-            problem = subsample
-        if not judged:
-            return Outcome(problem, fit, gains, [], list(lags.findings()))
-        figures, findings = _judged(subsample, latest, held_out, faults or changes.steps)
-        findings += [*changes.drifts, *lags.findings()] if not faults else []
-        return Outcome(problem, fit, gains, figures, findings)
+        if may_retime and (retimed := lags.improve(subsample, rigid, self.estimator)):
+            problem, rigid = lags.retimed(), retimed
+            subsample = problem.subsample(_SUBSAMPLE)
+        found = self._explain(problem, subsample, rigid, mistakes)
+        # A small lag shows only once the error terms have explained the rest.
+        may_retime = may_retime and bool(found.fit.terms)
+        if may_retime and (retimed := lags.improve(found.problem, found.fit, self.estimator)):
+            problem, rigid = lags.retimed(), retimed
+            found = self._explain(problem, problem.subsample(_SUBSAMPLE), rigid, mistakes)
+
+        figures, findings = _judged(found, mistakes) if self._judges else ([], [])
+        findings += lags.findings()
+        if sum(map(len, found.problem.tables)) == sum(map(len, problem.tables)):
+            return Outcome(found.problem, found.fit, found.gains, figures, findings)
+        log.info("fitting all %d poses", sum(map(len, problem.tables)))
+        if any(term.transient for term in found.fit.terms):
+            problem = with_modes(problem, rigid.values)
+        fit = self.estimator.fit(problem, found.fit)
+        return Outcome(problem, fit, found.gains, figures, findings)
+
+    @property
+    def _judges(self) -> bool:
+        return self.validate or self.selects_terms
+
+    def _explain(
+        self, whole: Problem, problem: Problem, rigid: Fit, mistakes: list[Finding]
+    ) -> _Explanation:
+        """What the geometry leaves on `problem`, which is a subsample of the `whole`."""
+        changes, search = Changes([], []), None
+        if self._judges and not mistakes:
+            changes = find_changes(problem, rigid)
+        # Error terms would absorb a step or a mistake, and hide it.
+        faulty = mistakes or changes.steps or any(unexplained(problem, rigid))
+        if self.selects_terms and not faulty:
+            problem = with_modes(problem, rigid.values)
+            measured = np.vstack([whole.joint_range, *(x.poses.q for x in problem.tables)])
+            search = partial(select_terms, measured=measured, payload=self.payload)
+        held_out = hold_out(problem, self.estimator, search) if self._judges else None
+        fit, gains = self._with_terms(problem, rigid, search, held_out)
+        if fit.terms:
+            changes = find_changes(problem, fit)
+        return _Explanation(problem, fit, gains, held_out, changes)
 
     def _with_terms(
         self, problem: Problem, rigid: Fit, search: TermSearch | None, held_out: HeldOut | None
@@ -147,10 +150,10 @@ class Procedure:
         return self.estimator.fit(problem, selection.start), selection.gains
 
 
-def _judged(
-    problem: Problem, fit: Fit, held_out: HeldOut | None, faults: list[Finding]
-) -> tuple[list[Figures], list[Finding]]:
+def _judged(found: _Explanation, mistakes: list[Finding]) -> tuple[list[Figures], list[Finding]]:
     """Once a fault is known, whatever else is odd is most likely its consequence."""
+    problem, fit, _, held_out, changes = found
+    faults = mistakes or changes.steps
     outliers = [weighting.outliers for weighting in fit.weightings]
     chances = [
         chance_of_clustering(problem, x, weighting.outlying_poses)
@@ -171,6 +174,7 @@ def _judged(
         *gain_findings(problem, fit, errors),
         *large_errors(problem, fit),
         *coverage(problem, fit, errors),
+        *changes.drifts,
         *warm_up_findings(problem, fit, errors),
         *stated_noise(problem, fit),
     ]

@@ -26,9 +26,8 @@ class Refit:
 def refit(model: CalibratedModel, details: FitDetails, offsets_only: bool = False) -> Refit:
     robot, problem = model.robot, details.problem.subsample(_ENOUGH_POSES)
     count, own = len(problem.parameters), slice(len(robot.nominal))
-    fit = details.fit.keeping(lambda term: term.transient)[
-        0
-    ]  # the exports too are of the settled robot
+    # A drift stays in, as the exports too are of the settled robot.
+    fit, _ = details.fit.keeping(lambda term: term.transient)
     free = fit.free
     if offsets_only:
         free = free[(free >= count) | ~has_role(fit.parameters, "geometry")[free]]

@@ -93,9 +93,8 @@ class Evaluator:
 
     def region_joints(self, region: str, coordinates: Floats) -> Floats:
         """The joint values at some coordinates of a declared region."""
-        return self._evaluate(self._region_kernels[region], coordinates, self.nominal, None, None)[
-            0
-        ]
+        kernel = self._region_kernels[region]
+        return self._evaluate(kernel, coordinates, self.nominal, None, None)[0]
 
     def gravity_loads(self, q: Floats) -> Floats:
         """The torque on each joint from the links and from 1 kg at the tip: (2, joints, poses)."""

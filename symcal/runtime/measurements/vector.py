@@ -34,9 +34,7 @@ class MeasurementType(Measurement):
     Jacobian row.
     """
 
-    is_contact: ClassVar[bool] = (
-        False  # nothing is read: the values are zero while the tool touches
-    )
+    is_contact: ClassVar[bool] = False  # nothing is read: the values are zero at a touch
     ends_in_quaternion: ClassVar[bool] = False
 
     @property

@@ -84,9 +84,8 @@ def serial_design_effect(table: Observations, white: Floats, parameters: float) 
         return 1.0
     white = white[table.in_order].reshape(len(table), -1)
     present = ~table.missing[table.in_order].reshape(white.shape)
-    starts = np.linspace(0, len(table), min(_BATCHES, len(table) // 2), endpoint=False).astype(
-        np.intp
-    )
+    batches = min(_BATCHES, len(table) // 2)
+    starts = np.arange(batches) * len(table) // batches
     sums, counts = np.add.reduceat(white, starts), np.add.reduceat(present.astype(float), starts)
     values = np.count_nonzero(counts)
     between = np.sum(sums**2 / np.maximum(counts, 1)) / max(values - parameters, values / 3)

@@ -47,11 +47,7 @@ class Noise:
         """The effective parameters, less those that only say where one feature is from another."""
         slots = np.array([channel.slots for channel in table.channels[0]])
         own, total = np.count_nonzero(slots[1:] != slots[0]), self.effective_parameters.sum()
-        return (
-            self.effective_parameters * max(1 - own / total, 0)
-            if total
-            else self.effective_parameters
-        )
+        return self.effective_parameters * (max(1 - own / total, 0) if total else 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,14 +118,11 @@ def _blocks(
                 out = np.empty((len(measurement.columns), len(q))).T, kernels[:, 0].T
                 robot.evaluate(channel.kind, q, parameters, columns, out)
             else:
-                targets = [
-                    *np.searchsorted(places, at[at >= 0]),
-                    *range(len(places), len(kernels)),
-                ]
+                targets = np.searchsorted(places, at[at >= 0]).tolist()
+                targets += range(len(places), len(kernels))
+                _, jacobian = robot.evaluate(channel.kind, q, parameters, columns)
                 kernels[:, feature] = 0
-                kernels[:, feature][targets] = robot.evaluate(channel.kind, q, parameters, columns)[
-                    1
-                ].T
+                kernels[targets, feature] = jacobian.T
         jacobian = _by_pose(matrix[1:])
         whitener[rows](jacobian, out=jacobian)
         yield _Block(rows, places, matrix, basis)

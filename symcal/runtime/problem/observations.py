@@ -94,18 +94,16 @@ class Observations:
     def readings_of_pose(self) -> Floats:
         """For each row, how many features were read at its pose, over all of its repeats."""
         readings = (~self.missing.all(axis=2)).sum(axis=1, dtype=float)
-        return np.asarray(
-            readings if self.repeats is None else np.bincount(self.repeats, readings)[self.repeats]
-        )
+        if self.repeats is not None:
+            readings = np.bincount(self.repeats, readings)[self.repeats]
+        return np.asarray(readings)
 
     @cached_property
     def share_of_pose(self) -> Floats:
         """For each row: 1, or less for one of a pose's repeats."""
-        return (
-            np.ones(len(self))
-            if self.repeats is None
-            else 1 / np.bincount(self.repeats)[self.repeats]
-        )
+        if self.repeats is None:
+            return np.ones(len(self))
+        return 1 / np.bincount(self.repeats)[self.repeats]
 
     @property
     def number(self) -> int:
@@ -196,11 +194,8 @@ def observe(
     """Check the table that is `number` in its job, and give each of its channels its blocks."""
     if not isinstance(readings, Readings):
         raise InputError(f"expected Readings(kind, q, values), not {type(readings).__name__}")
-    measurement, poses = (
-        robot.measurement(readings.kind),
-        checks.checked_poses(robot, readings, joint_map),
-    )
-    poses = checks.with_progress(poses, readings.time)
+    measurement = robot.measurement(readings.kind)
+    poses = checks.with_progress(checks.checked_poses(robot, readings, joint_map), readings.time)
     values = checks.without_placeholders(
         robot, measurement, poses, checks.checked_values(measurement, poses, readings.values)
     )

@@ -65,9 +65,8 @@ class Problem:
         tables = tuple(table.observations for table in read)
         distances = tuple(each for given in spacings for each in distance_priors(tables, *given))
         originals = np.array(blocks.originals, np.intp)
-        return cls(
-            robot, tuple(blocks.parameters), originals, tables, distances, encoder_sigma
-        ), read
+        parameters = tuple(blocks.parameters)
+        return cls(robot, parameters, originals, tables, distances, encoder_sigma), read
 
     @classmethod
     def planned(cls, robot: Evaluator, kind: str, q: Floats, sigma: object = None) -> Problem:

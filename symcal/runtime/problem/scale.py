@@ -25,9 +25,7 @@ from symcal.runtime.readings.checks import label_text
 
 _DISTANCE_SIGMA = 1e-5  # m: a machined artefact's
 _GAUGE_POSES = 400
-_SCALES_EXACTLY = (
-    1e-2  # a larger relative misfit means that the free lengths cannot scale the robot
-)
+_SCALES_EXACTLY = 1e-2  # a relative misfit past which the free lengths cannot scale the robot
 
 
 @dataclass(frozen=True)

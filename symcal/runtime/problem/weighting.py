@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symcal.runtime.base.arrays import Floats, Mask
 from symcal.runtime.problem.design_effect import Design, correlation_within, design_weight
@@ -33,9 +33,12 @@ class Weighting:
         """Those with any outlier."""
         return np.asarray(self.outliers.any(axis=1))
 
+    def counts(self, table: Observations) -> Floats:
+        """How many independent values each pose is worth."""
+        return np.asarray(self.design * (self.robust * (~table.missing).sum(axis=2)).sum(axis=1))
+
     def count(self, table: Observations) -> float:
-        """How many independent values the table is worth."""
-        return float(self.design @ (self.robust * (~table.missing).sum(axis=2)).sum(axis=1))
+        return float(self.counts(table).sum())
 
 
 def weigh(model: NoiseModel, residuals: Floats, noise: Noise, robust: bool) -> Weighting:
@@ -85,12 +88,13 @@ def _robust(table: Observations, white: Floats, noise: Noise) -> Floats:
         shares = np.repeat(1 / np.maximum(table.readings_of_pose, 1), table.features)
     squares, values = np.square(white).sum(axis=2), (~table.missing).sum(axis=2)
     used = float(noise.taken_from_poses(table).sum())
-    return robust_weights(squares.ravel(), values.ravel(), shares, used, least_level).reshape(
-        squares.shape
-    )
+    weights = robust_weights(squares.ravel(), values.ravel(), shares, used, least_level)
+    return weights.reshape(squares.shape)
 
 
-def _upper_median(weights: Floats, read: Any) -> Floats:
+def _upper_median(weights: Floats, read: ArrayLike) -> Floats:
     """Of each row's weights where `read`."""
     falling = -np.sort(-np.where(read, weights, 1e-300), axis=1)
-    return np.asarray(falling[np.arange(len(weights)), np.maximum(read.sum(axis=1) - 1, 0) // 2])
+    return np.asarray(
+        falling[np.arange(len(weights)), np.maximum(np.sum(read, axis=1) - 1, 0) // 2]
+    )

@@ -31,6 +31,7 @@ SHORTEST = 4  # rows between steps: fewer are outliers
 _MOST_CHANGES = 10
 _PROMISING = 3.0  # log odds for which a change is tried
 _SLIGHT = 0.7  # times the scatter: if the likeliest change is smaller, none is worth naming
+_RAMP = 0.04  # of a table's rows
 _LEAST_SPARE = 10  # degrees of freedom
 _FALSE_ALARM = 1e-4  # over all the changes that could have been chosen
 # Along a path, a step is a jump from one row to the next. Real robots make many small ones, so it
@@ -80,7 +81,7 @@ class ChangeSearch:
         self._nuisance = [series.backlash(by_joints)] if table.is_serial else []
 
     def changes(self) -> list[Change]:
-        """Those that chance does not explain."""
+        """Those that chance does not explain. A step that a ramp fits better is a drift."""
         changes, tries = self._grown(), len(self.series.table) * len(self._movers)
         while changes:
             regression = self._decorrelated(changes)
@@ -88,7 +89,18 @@ class ChangeSearch:
             if tail_probability(min(rarities)) * tries < _FALSE_ALARM:
                 break
             del changes[int(np.argmin(rarities))]
+        for i, change in enumerate(changes):
+            if change.row is not None:
+                eased = [*changes[:i], self._as_ramp(change, change.row), *changes[i + 1 :]]
+                if self._decorrelated(eased).level < self._decorrelated(changes).level:
+                    changes[i] = eased[i]
         return changes
+
+    def _as_ramp(self, step: Change, row: int) -> Change:
+        rows = len(step.shape)
+        width = max(_RAMP * rows, 2 * SHORTEST)
+        shape = np.clip(0.5 + (np.arange(rows) - row + 0.5) / width, 0, 1)
+        return step._replace(row=None, shape=shape)
 
     def plain(self, changes: Sequence[Change]) -> Regression:
         """It takes their sizes from all the rows, and not from the jumps between them."""

@@ -26,6 +26,7 @@ _WORTH_A_LOOK = 11.0  # chi-square of the likeliest step in one column, the geom
 # held-out error, and hardly change the result.
 _LARGE = 2.0
 _BESIDE, _TYPICAL_GAIN = 25, 2.0  # of so many rows on one side of a step, most must gain so much
+_TIMES = 20  # at which a drift is compared with its end
 _UNDONE = 0.3  # the share of a step that is left once another has taken it back
 _MOVED = {
     "instrument": (
@@ -98,18 +99,24 @@ def _steps(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
 def _drift(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
     regression, table = search.plain(changes), search.series.table
     pairs = zip(changes, regression.coefficients, strict=False)
-    moves = [x.effects @ c * np.ptp(x.shape) for x, c in pairs if x.row is None]
-    if not moves or rms(drift := np.sum(moves, axis=0)) < _LARGE * regression.scatter:
+    drifts = [(x.effects @ c, x.shape - x.shape[-1]) for x, c in pairs if x.row is None]
+    if not drifts:
+        return
+    times = np.linspace(0, len(table) - 1, _TIMES).astype(np.intp)
+    drift = max(
+        (np.sum([move * shape[t] for move, shape in drifts], axis=0) for t in times), key=rms
+    )
+    if rms(drift) < _LARGE * regression.scatter:
         return
     size = _amount(search.series, drift)
     if table.is_serial:
         text = (
-            f"the error changes by about {size} from first to last, with time or with the place; "
+            f"the error changes by about {size} over the table, with time or with the place; "
             "to tell which, end by measuring the first poses again"
         )
     else:
         text = (
-            f"the readings drift by about {size} from first to last, as in a warm-up; let the "
+            f"the readings drift by about {size} over the table, as in a warm-up; let the "
             "robot and the instrument warm up, or use --errors auto, which models it"
         )
     yield Finding("doubtful", table.poses.about(text))

@@ -17,9 +17,7 @@ from symcal.runtime.description.schema import has_role
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.readings.joint_map import JointMap
 
-_MOST_RADIANS = (
-    7.0  # a table in degrees goes past this; one in radians, but for multiple turns, not
-)
+_MOST_RADIANS = 7.0  # a table in degrees goes past this, and one in radians seldom
 _NEAR = 6  # columns further apart are not confused
 _COUPLED = 2  # how many joints back a controller may count from, as a palletiser's does
 
@@ -57,9 +55,8 @@ def _of_units(problem: Problem) -> Iterator[Mistake]:
     largest = np.abs(problem.joint_range[:, angles]).max(initial=0)
 
     def scaling(factor: float) -> Callable[[Problem], Problem]:
-        return Mistake(
-            "", JointMap(np.diag(np.where(angles, factor, 1.0)), np.zeros(len(angles)))
-        ).undone
+        matrix = np.diag(np.where(angles, factor, 1.0))
+        return Mistake("", JointMap(matrix, np.zeros(len(angles)))).undone
 
     if largest > _MOST_RADIANS:
         text = "the joint angles look like degrees, not radians; say so with --angle-unit deg"

@@ -61,19 +61,21 @@ def joint_ranges(problem: Problem) -> Iterator[Finding]:
                 f"{joint.name} moved through only {amount(travel, joint.unit)}: too narrow a "
                 "range to trust beyond it; move it further",
             )
-        elif (
-            joint.unit == "rad"
-            and 0 <= lower[j] < _FULL_TURN
-            and 0 <= 2 * math.pi - upper[j] < _FULL_TURN
-        ):
-            values = np.sort(np.concatenate([table.poses.q[:, j] for table in problem.tables]))
-            gaps = np.diff(values)
-            if gaps.max() > max(_WRAPPED_GAP, 4 * math.log(len(values)) * gaps.mean()):
-                yield Finding(
-                    "doubtful",
-                    f"{joint.name} looks logged from 0 to 360 degrees, so its moves across 0 are "
-                    "misread; state its limits in the model",
-                )
+        elif joint.unit == "rad" and _looks_wrapped(problem, j):
+            yield Finding(
+                "doubtful",
+                f"{joint.name} looks logged from 0 to 360 degrees, so its moves across 0 are "
+                "misread; state its limits in the model",
+            )
+
+
+def _looks_wrapped(problem: Problem, joint: int) -> bool:
+    """Whether its values reach both 0 and a full turn, and leave out a stretch between."""
+    lower, _, upper = problem.joint_range[:, joint]
+    if not (0 <= lower < _FULL_TURN and 0 <= 2 * math.pi - upper < _FULL_TURN):
+        return False
+    gaps = np.diff(np.sort(np.concatenate([table.poses.q[:, joint] for table in problem.tables])))
+    return bool(gaps.max() > max(_WRAPPED_GAP, 4 * math.log(len(gaps) + 1) * gaps.mean()))
 
 
 def tool_rotation(problem: Problem) -> Iterator[Finding]:
@@ -81,9 +83,8 @@ def tool_rotation(problem: Problem) -> Iterator[Finding]:
     robot = problem.robot
     if not has_role(robot.parameters, "tool").any():
         return
-    unturned = len(
-        unturned_directions(robot, np.vstack([table.poses.q for table in problem.tables]))
-    )
+    measured = np.vstack([table.poses.q for table in problem.tables])
+    unturned = len(unturned_directions(robot, measured))
     if unturned > len(unturned_directions(robot, draw_poses(robot, _NEW_POSES))):
         how = "never turned" if unturned > 1 else "turned about one axis only"
         yield Finding(
@@ -94,10 +95,8 @@ def tool_rotation(problem: Problem) -> Iterator[Finding]:
 
 
 def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator[Finding]:
-    spare = sum(
-        w.count(x) - w.noise.effective_parameters.sum()
-        for x, w in zip(problem.tables, fit.weightings, strict=True)
-    )
+    pairs = list(zip(problem.tables, fit.weightings, strict=True))
+    spare = sum(w.count(table) - w.noise.effective_parameters.sum() for table, w in pairs)
     if spare < _LEAST_SPARE:
         yield Finding(
             "doubtful",
@@ -106,13 +105,11 @@ def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator
         )
         return
     q = _new_poses(problem)
-    for number, (table, weighting) in enumerate(zip(problem.tables, fit.weightings, strict=True)):
+    for number, (table, weighting) in enumerate(pairs):
         if not len(table):
             continue
         white = weighting.whitener(problem.residuals(table, fit.values, fit.terms))
-        inflation = serial_design_effect(
-            table, white, int(np.sum(fit.free < len(problem.parameters)))
-        )
+        inflation = serial_design_effect(table, white, sum(fit.free < len(problem.parameters)))
         allowed = _ALLOWED_BESIDE_A_PATH if table.is_serial else _ALLOWED
         variances = inflation * _variances(problem, fit, table, q)
         for quantity in table.measurement.quantities if len(variances) else ():
@@ -158,7 +155,6 @@ def _variances(problem: Problem, fit: Fit, table: Observations, q: Floats) -> Fl
     measured = Whitener.of(np.where(new.missing, np.inf, 1.0))
     jacobian = dense_jacobian(problem, new, fit.values, fit.terms, fit.free, measured)
     flat = jacobian.reshape(-1, len(fit.free))
-    variances = np.maximum(np.sum(flat @ fit.covariance * flat, axis=1), 0).reshape(
-        new.missing.shape
-    )
+    variances = np.maximum(np.sum(flat @ fit.covariance * flat, axis=1), 0)
+    variances = variances.reshape(new.missing.shape)
     return np.asarray(variances[np.isfinite(variances).all(axis=(1, 2))])

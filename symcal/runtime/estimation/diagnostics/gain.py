@@ -17,9 +17,7 @@ from symcal.runtime.problem.state import Fit
 COMMANDED = "are these commanded poses?"
 _GAIN = 0.75  # of the error before: a smaller fall is not worth changing a controller for
 _EXACT = 0.1  # of the typical noise: no instrument and no robot is so good
-_AT_BASE = (
-    5  # mean errors: an instrument that was stood anywhere is never so near the base's origin
-)
+_AT_BASE = 5  # mean errors: no instrument is stood so near the base's origin
 _STEPS = [x * 10.0**-k for k in range(5) for x in (1, math.pi / 180)]
 _ROUNDING = 0.7  # the share of the error that rounding must account for
 
@@ -36,22 +34,13 @@ def gain_findings(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Ite
     if not exact and any(x.after.mean < _GAIN * x.before.mean for x in held_out):
         return
     rounding = _rounding(problem, fit, table, first.before.rms)
-    instrument = fit.free[fit.free_with_role("instrument")]
-    at_base = len(instrument) > 0 and table.measurement.locates_target
-    at_base = (
-        at_base
-        and np.abs(
-            fit.values - np.pad(problem.nominal, (0, len(fit.values) - len(problem.nominal)))
-        )[instrument].max()
-        < _AT_BASE * first.before.mean
-    )
     if exact:
         yield Finding(
             "doubtful",
             f"the nominal robot already matches to microns: {COMMANDED} Give the instrument's own "
             "readings",
         )
-    elif at_base:
+    elif table.measurement.locates_target and _is_at_base(problem, fit, first.before.mean):
         misses = f", and it misses by just {rounding}" if rounding else ""
         yield Finding(
             "doubtful",
@@ -71,14 +60,19 @@ def gain_findings(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Ite
         )
 
 
+def _is_at_base(problem: Problem, fit: Fit, error: float) -> bool:
+    instrument = fit.free[fit.free_with_role("instrument")]
+    moved = np.abs(fit.values[instrument] - problem.nominal[instrument])
+    return len(moved) > 0 and bool(moved.max() < _AT_BASE * error)
+
+
 def _rounding(problem: Problem, fit: Fit, table: Observations, rms: float) -> str | None:
     """The rounding of the joint values in words, if it accounts for an error of `rms`."""
     q = table.poses.q
     for step in sorted(_STEPS, reverse=True):
         if np.abs(q / step - np.rint(q / step)).max() < 1e-4:
-            jacobian = problem.joint_jacobian(table, fit.values)[
-                :, :, table.measurement.quantities[0].rows
-            ]
+            rows = table.measurement.quantities[0].rows
+            jacobian = problem.joint_jacobian(table, fit.values)[:, :, rows]
             error = step * math.sqrt(np.square(jacobian).sum(axis=(2, 3)).mean() / 12)
             size = amount(step, problem.robot.joints[0].unit)
             return f"the rounding of the joints to {size}" if error > _ROUNDING * rms else None

@@ -35,6 +35,7 @@ _RUNNERS_UP = 2  # single mistakes that are fitted too, as large errors can blur
 _PROMISING = 0.8  # of the nominal robot's misfit, which undoing a mistake must bring it under
 _ALIKE = 1.01  # a ratio of misfits within which the readings cannot choose
 _HURDLE = 10.0  # log evidence for each mistake: odds of 200 to 1, after a hundred were tried
+_ABSURD = 100  # stated prior sigmas: over 20 degrees, or 100 mm
 _EXPLAINED = 5.0  # times by which one of the symptoms must fall
 
 
@@ -103,30 +104,23 @@ def _scored(problem: Problem) -> _Score:
         fit = Estimator().fit(problem, Estimator().start(problem))
     except SymcalError:
         return _Score(-math.inf, math.inf, np.full(3, math.inf))
-    scale, deviations = fit.prior_sigma, (fit.values - fit.prior_mean)[fit.free]
-    evidence = (
-        np.linalg.slogdet(fit.covariance / np.outer(scale, scale))[1]
-        - np.square(deviations / scale).sum()
-    ) / 2
+    scale = fit.prior_sigma
+    deviations = (fit.values - fit.prior_mean)[fit.free] / scale
+    _, log_volume = np.linalg.slogdet(fit.covariance / np.outer(scale, scale))
+    evidence, means = float(log_volume - deviations @ deviations) / 2, []
     for table, weighting in zip(problem.tables, fit.weightings, strict=True):
-        sigma = np.broadcast_to(np.nan_to_num(weighting.noise.sigma, posinf=1), table.missing.shape)
-        sizes = np.sqrt(
-            np.square(problem.residuals(table, fit.values) / sigma).mean(axis=2, keepdims=True)
-        )
+        residuals, typical = problem.residuals(table, fit.values), table.measurement.noise
+        sigma = np.nan_to_num(weighting.noise.sigma, posinf=1)
+        sizes = np.sqrt(np.square(residuals / sigma).mean(axis=2, keepdims=True))
         sigma = sigma * np.where(weighting.outliers[..., None], np.maximum(sizes, 1), 1)
         # Relative to the typical noise, so that a row more or less does not tip the scale.
-        logs = np.where(table.missing, 0, np.log(sigma / table.measurement.noise))
-        evidence -= weighting.design @ logs.sum(axis=(1, 2))
-    size = misfit(problem, fit)
-    mean = max(
-        np.mean(np.abs(r) / x.measurement.noise)
-        for x, r in zip(problem.tables, problem.all_residuals(fit.values), strict=True)
-    )
-    return _Score(
-        float(evidence),
-        size,
-        np.maximum([size, float(mean), deviations_from_nominal(problem, fit).max()], 1),
-    )
+        logs = np.where(table.missing, 0, np.log(sigma / typical))
+        evidence -= float(weighting.design @ logs.sum(axis=(1, 2)))
+        means.append(float(np.mean(np.abs(residuals) / typical)))
+    # A zero that the fit moves by a quarter turn is no likelier than any other mistake.
+    evidence -= _HURDLE * np.count_nonzero(deviations_from_nominal(problem, fit) > _ABSURD)
+    size, farthest = misfit(problem, fit), deviations_from_nominal(problem, fit).max()
+    return _Score(evidence, size, np.maximum([size, max(means), farthest], 1))
 
 
 def _in_words(steps: Sequence[Sequence[Mistake]], joint_map: JointMap | None) -> str:

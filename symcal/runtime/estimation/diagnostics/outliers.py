@@ -15,14 +15,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from symcal.runtime.base.arrays import Mask
+from symcal.runtime.base.arrays import Floats, Ints, Mask
 from symcal.runtime.base.formatting import amount
 from symcal.runtime.estimation.diagnostics.finding import Finding
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 
-_DRAWS, _MOST_COMPARED = 2000, 24
+_DRAWS, _SHUFFLES, _MOST_COMPARED = 2000, 50, 24
 SCATTERED = 0.05  # a chance of lying so close, above which they are taken to be at random
 _TOGETHER = 0.002  # and below which they are said not to be
 _MATTER = 1.5  # times by which they must raise the mean residual for that to be said
@@ -31,41 +31,36 @@ _TOO_MANY = 0.2  # a share of outliers past which it is not sure which rows are 
 
 def chance_of_clustering(problem: Problem, table: Observations, outliers: Mask) -> float:
     """How often as many poses, taken at random, lie as close together as these."""
-    first = (
-        np.arange(len(table))
-        if table.repeats is None
-        else np.unique(table.repeats, return_index=True)[1]
-    )
     numbers = np.arange(len(table)) if table.repeats is None else table.repeats
     # A pose is an outlier if most of its repeats are. One bad repeat among good ones is a blunder.
     chosen = np.flatnonzero(np.bincount(numbers, outliers) > np.bincount(numbers) / 2)
     if len(chosen) < 2:
         return 1.0
-    random, robot, q = np.random.default_rng(0), problem.robot, table.poses.q[first]
-    chosen = random.permutation(chosen)[:_MOST_COMPARED]
-    starts = random.integers(len(q), size=(_DRAWS, 1))
-    shuffled = np.array([random.permutation(len(q)) for _ in range(50)])
-    drawn = shuffled[
-        np.arange(_DRAWS)[:, None] % len(shuffled), (starts + np.arange(len(chosen))) % len(q)
-    ]
-    sets = np.vstack([chosen, drawn])
+    robot, q = problem.robot, table.poses.q[np.unique(numbers, return_index=True)[1]]
+    sets = _beside_random_sets(chosen, len(q))
     ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in q.T]) / len(q)
-    spaces = [ranks]
+    spreads = [np.log(ranks[sets].std(axis=1) + 1 / len(q)).sum(axis=1), _apartness(ranks[sets])]
     if robot.position:
-        spaces.append(
-            np.nan_to_num(robot.evaluate(robot.position.name, q, robot.nominal)[0][:, :3])
-        )
-    closeness = [np.log(ranks[sets].std(axis=1) + 1 / len(q)).sum(axis=1)]
-    for points in (space[sets] for space in spaces):
-        squares = np.square(points).sum(axis=2)
-        apart = (
-            squares[:, None]
-            + squares[..., None]
-            - 2 * points @ points.mT
-            + np.diag(np.full(len(chosen), np.inf))
-        )
-        closeness.append(np.log(np.maximum(apart.min(axis=2), 1e-8)).mean(axis=1))
-    return min(len(closeness) * min(float(np.mean(x <= x[0])) for x in closeness), 1)
+        places, _ = robot.evaluate(robot.position.name, q, robot.nominal)
+        spreads.append(_apartness(np.nan_to_num(places[sets, :3])))
+    return min(len(spreads) * min(float(np.mean(x <= x[0])) for x in spreads), 1)
+
+
+def _beside_random_sets(chosen: Ints, poses: int) -> Ints:
+    """Some of `chosen` in the first row, and as many distinct poses at random in each other."""
+    random = np.random.default_rng(0)
+    chosen = random.permutation(chosen)[:_MOST_COMPARED]
+    places = (random.integers(poses, size=(_DRAWS, 1)) + np.arange(len(chosen))) % poses
+    shuffles = np.array([random.permutation(poses) for _ in range(_SHUFFLES)])
+    return np.vstack([chosen, shuffles[np.arange(_DRAWS)[:, None] % _SHUFFLES, places]])
+
+
+def _apartness(sets: Floats) -> Floats:
+    """For each set of points, the mean logarithm of the squared distance to the nearest other."""
+    squares = np.square(sets).sum(axis=2)
+    apart = squares[:, None] + squares[..., None] - 2 * sets @ sets.mT
+    apart += np.diag(np.full(sets.shape[1], np.inf))
+    return np.asarray(np.log(np.maximum(apart.min(axis=2), 1e-8)).mean(axis=1))
 
 
 def outlier_findings(problem: Problem, fit: Fit, chances: Sequence[float]) -> Iterator[Finding]:

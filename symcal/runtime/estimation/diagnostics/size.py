@@ -12,12 +12,14 @@ from symcal.runtime.base.arrays import Floats
 from symcal.runtime.base.formatting import amount, signed_amount
 from symcal.runtime.estimation.diagnostics.finding import Finding
 from symcal.runtime.estimation.robust_fit.fit import UNDERSTATED, noise_ratios
+from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit, State
 
 POOR_MISFIT = 200  # times the typical noise: 10 mm for a position
 _SUSPECT_MISFIT = 8  # good industrial robots stay under this with their geometry alone
 _SUSPECT_OUTLIERS = 0.08  # a share that may be all the rows in which one joint moved
+_FINEST = 1e-4  # of the readings' spread: few instruments and robots together do better
 _EXACT = 1e-4  # of the stated sigma: simulated readings without noise
 _FAR = 25  # stated prior sigmas: 25 mm or 3 degrees in a URDF, which no manufacturing explains
 _LARGE_ZERO = 5  # a zero that is off by so many is worth telling of
@@ -35,10 +37,18 @@ def misfit(problem: Problem, state: State) -> float:
     for table, residuals in zip(
         problem.tables, problem.all_residuals(state.values, state.terms), strict=True
     ):
-        usual = np.maximum(table.measurement.noise, 0 if table.sigma is None else table.sigma)
-        squares = np.square(np.nan_to_num(residuals, nan=1e9) / usual).mean(axis=(1, 2))
-        logs += [np.log1p(squares).mean() / 2] if len(table) else []
+        if len(table):
+            ratios = np.nan_to_num(residuals, nan=1e9) / _usual_noise(table)
+            logs.append(np.log1p(np.square(ratios).mean(axis=(1, 2))).mean() / 2)
     return math.exp(max(logs))
+
+
+def _usual_noise(table: Observations) -> Floats:
+    """A measurement that declares no noise, in a unit such as pixels, goes by its spread."""
+    values = np.nan_to_num(table.values[:: len(table) // 200 + 1, 0, : len(table.measurement.rows)])
+    spread = np.median(np.abs(values - np.median(values, axis=0)), axis=0)
+    usual = np.maximum(table.measurement.noise, _FINEST * spread)
+    return np.maximum(usual, 0 if table.sigma is None else table.sigma)
 
 
 def deviations_from_nominal(problem: Problem, state: State) -> Floats:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symcal.errors import JobError
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.calibration.record import Gain
 from symcal.runtime.estimation.error_terms.candidates import (
@@ -59,7 +60,10 @@ def select_terms(
     """From a converged fit of the geometry. The terms hold at the `measured` joint values."""
     problem = problem.gauged(geometric.prior_mean, geometric.free)
     survey = surveyed(problem, geometric, measured, payload)
-    fit, chosen = _search(problem, survey, geometric)
+    try:
+        fit, chosen = _search(problem, survey, geometric)
+    except JobError:  # poses so alike that the sweeps lose every digit show no terms
+        return no_terms(problem, geometric)
     if _drifts_in_doubt(problem, fit):
         chosen = [each for each in chosen if not each.term.transient]
         if not chosen:

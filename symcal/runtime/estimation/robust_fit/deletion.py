@@ -25,24 +25,18 @@ from symcal.runtime.problem.whitening import stacked
 
 SMALL_TABLE = 150  # poses: with more, none has the leverage to hide from the robust weights
 _FALSE_ALARM = 1e-3  # for each deletion, over all the poses that it could have been
+_ORDINARY = 0.5  # poses that chance puts so far out: no outlier is masked that well
 _MOST_DELETED, _LARGEST_SHARE = 10, 0.2
 _LEAST_SPARE = 8  # degrees of freedom, without which the noise level is no yardstick
 
 
 def hidden_outliers(problem: Problem, fit: Fit) -> list[Mask]:
     """For each table, the poses that are outliers though the fit's weights let them count."""
-    rows = [
-        _whitened(problem, table, fit, w)
-        for table, w in zip(problem.tables, fit.weightings, strict=True)
-    ]
+    pairs = list(zip(problem.tables, fit.weightings, strict=True))
+    rows = [_whitened(problem, table, fit, weighting) for table, weighting in pairs]
     width = max(each.shape[1] for each in rows)
     system = np.concatenate([np.pad(x, ((0, 0), (0, width - x.shape[1]), (0, 0))) for x in rows])
-    counts = np.concatenate(
-        [
-            w.design * (w.robust * (~x.missing).sum(axis=2)).sum(axis=1)
-            for x, w in zip(problem.tables, fit.weightings, strict=True)
-        ]
-    )
+    counts = np.concatenate([weighting.counts(table) for table, weighting in pairs])
     jacobian, residuals = system[..., :-1] * fit.prior_sigma, system[..., -1]
     start = (fit.values - fit.prior_mean)[fit.free] / fit.prior_sigma
     distances = problem.distance_rows(fit.values)[:, fit.free] * fit.prior_sigma
@@ -68,14 +62,16 @@ def hidden_outliers(problem: Problem, fit: Fit) -> list[Mask]:
             break
         leverage = jacobian @ covariance @ jacobian.mT
         spread = np.eye(width) + np.where(kept[:, None, None], -leverage, leverage)
-        squares = np.sum(
-            left * np.linalg.solve(spread + 1e-9 * np.eye(width), left[..., None])[..., 0], axis=1
-        )
+        solved = np.linalg.solve(spread + 1e-9 * np.eye(width), left[..., None])[..., 0]
+        squares = np.sum(left * solved, axis=1)
         if deleted:
             values = max(counts[deleted[-1]], 1)
             rarity = f_as_normal(squares[deleted[-1]] / values / level, values, spare)
-            if tail_probability(rarity) * kept.sum() < _FALSE_ALARM:
+            by_chance = tail_probability(rarity) * kept.sum()
+            if by_chance < _FALSE_ALARM:
                 outliers = len(deleted)
+            elif by_chance > _ORDINARY and len(deleted) > 1:
+                break
         deleted.append(int(np.where(kept, squares, -1).argmax()))
         kept[deleted[-1]] = False
     found = np.isin(np.arange(len(kept)), deleted[:outliers])

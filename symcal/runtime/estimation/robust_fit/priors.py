@@ -129,19 +129,15 @@ class _LinearModel:
             groups[candidate.columns], variances[candidate.columns] = number, candidate.widest**2
         for _ in range(_UPDATES):
             outcome, new_level = self._evaluated(variances, level)
-            factors = np.ones(len(groups))
+            new = variances.copy()
             for number, candidate in enumerate(candidates):
-                if (members := groups == number).any():
-                    ratio = outcome.squares[members].sum() / max(
-                        outcome.determined[members].sum(), 1e-9
-                    )
-                    factors[members] = (
-                        np.clip(ratio * variances[members], 1, candidate.widest**2)
-                        / variances[members]
-                    )
-            if np.abs(np.log([*factors, new_level / level])).max() < _SETTLED:
+                members = groups == number
+                determined = max(outcome.determined[members].sum(), 1e-9)
+                wanted = variances[members] * outcome.squares[members].sum() / determined
+                new[members] = np.clip(wanted, 1, candidate.widest**2)
+            if np.abs(np.log([*(new / variances), new_level / level])).max() < _SETTLED:
                 break
-            variances, level = variances * factors, new_level
+            variances, level = new, new_level
         return outcome
 
     def _evaluated(self, variances: Floats, level: float) -> tuple[_Outcome, float]:
@@ -155,6 +151,5 @@ class _LinearModel:
             self._count * math.log(level) + left / level + squares.sum() + np.log(variances).sum()
         )
         outcome = _Outcome(np.log(root.diagonal()).sum() - cost / 2, variances, squares, determined)
-        return outcome, max(
-            left / max(self._count - determined.sum(), LEAST_FREEDOM), self._least_level
-        )
+        spare = max(self._count - determined.sum(), LEAST_FREEDOM)
+        return outcome, max(left / spare, self._least_level)
