@@ -106,6 +106,7 @@ _FLAGS = {
     "--rows": _flag("some of the measurement's rows", _LIST, type=_names),
     "--columns:inspect": _flag("parameters or joints", _LIST, type=_names),
     "--value": _flag("print the measurement instead of its Jacobian", action="store_true"),
+    "--textbook": _flag("the short form of a serial arm, with c1, s23", action="store_true"),
     "--general": _flag("keep the parameters whose nominal value is zero", action="store_true"),
 }
 _MODEL = "model --tip --base --instrument-link --convention --length-unit --angle-unit"
@@ -144,7 +145,7 @@ _COMMANDS = {
     ),
     "inspect": (
         "print an error Jacobian in closed form",
-        f"{_MODEL} --kind --format --rows --columns:inspect --value --general",
+        f"{_MODEL} --kind --format --rows --columns:inspect --value --general --textbook",
     ),
     "study": (
         "repeat a publication's experiments, with tables and plots",
