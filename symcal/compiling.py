@@ -21,6 +21,7 @@ from symcal.compiler.c.rendering import render
 from symcal.compiler.c.toolchain import FLAGS
 from symcal.compiler.interpreter import Interpreter
 from symcal.compiler.kernels import Program
+from symcal.compiler.verification import verify
 from symcal.errors import InputError, unknown, warn
 from symcal.files import StrPath, write_files
 from symcal.jobs import open_calibration
@@ -79,6 +80,8 @@ def compile(
 ) -> Compiled:
     """Compile a robot into the folder `out`/`name`. Unchanged input rebuilds nothing.
 
+    Nothing is written unless each Jacobian agrees with differences of its measurement.
+
     Parameters
     ----------
     model, tip, base, instrument_link, convention, length_unit, angle_unit
@@ -109,6 +112,7 @@ def compile(
         ).description  # its loads are those that were fitted
     watch.lap("model")
     kernels = Program(description).kernels()
+    verify(description, kernels)
     if target == "c":
         kernels = kernels[: len(description.measurements)]
         texts = emit_c(description, kernels, name, calibration)

@@ -19,7 +19,7 @@ def declared(expression):
     ("expression", "message"),
     [
         (lambda m, q, p: p * sp.gamma(q), "gamma is not supported"),
-        (lambda m, q, p: p * sp.floor(q), "floor is not supported"),
+        (lambda m, q, p: p * sp.sign(q).diff(q), "DiracDelta is not supported; it comes of"),
         (lambda m, q, p: p * sp.Function("mine")(q), "mine is not supported"),
         (lambda m, q, p: p * q + sp.I, "must be real"),
         (lambda m, q, p: p * q * sp.Symbol("stray"), "'stray' is not declared"),

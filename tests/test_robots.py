@@ -95,10 +95,10 @@ def test_operation_counts_are_pinned():
         for name in ("medrue", "ur5", "one_link")
     }
     assert counts == {
-        "medrue": {"position": 1110, "pose": 1736, "wrench": 1392, "pool": 105, "target": 105},
+        "medrue": {"position": 1110, "pose": 1735, "wrench": 1392, "pool": 105, "target": 105},
         "ur5": {
             "position": 510,
-            "pose": 680,
+            "pose": 679,
             "distance": 573,
             "point": 437,
             "plane": 568,

@@ -219,7 +219,7 @@ static const int entries0[] = {
     109, 112, -1, -1, -1, -1, 115, 118, 121, 124, 127, 130,
 };
 
-/* pose: 6 inputs, 7 values, 236 non-zero derivatives in 6 rows; 1736 operations a pose */
+/* pose: 6 inputs, 7 values, 236 non-zero derivatives in 6 rows; 1735 operations a pose */
 static void prepare1(const double *p, double *h)
 {
     const double t0 = cos(p[30]);
@@ -1141,4 +1141,4 @@ const symcal_kernel symcal_kernels[] = {
     { 6, 6, 0, 6, 30, entries4, prepare4 },
 };
 const int symcal_kernel_count = 5, symcal_parameter_count = PARAMETERS;
-const char symcal_fingerprint[] = "f4dc1bd125e8af3270b30b0c7341ca89";
+const char symcal_fingerprint[] = "5ad46383e59e61b7921ecdd75386b8d6";

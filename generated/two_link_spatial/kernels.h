@@ -65,7 +65,7 @@ static const int entries0[] = {
     25, 28, 31, -1, 34, 37,
 };
 
-/* pose: 2 inputs, 7 values, 59 non-zero derivatives in 6 rows; 234 operations a pose */
+/* pose: 2 inputs, 7 values, 59 non-zero derivatives in 6 rows; 233 operations a pose */
 static void prepare1(const double *p, double *h)
 {
     const double t0 = cos(p[0]);
@@ -173,4 +173,4 @@ const symcal_kernel symcal_kernels[] = {
     { 2, 4, 0, 4, 13, entries2, prepare2 },
 };
 const int symcal_kernel_count = 3, symcal_parameter_count = PARAMETERS;
-const char symcal_fingerprint[] = "97ee0896645b2319131a8171a708b94c";
+const char symcal_fingerprint[] = "088456fa94ee21c7b05b2562cefdd707";

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symcal.compiler.differentiate import differentiate
 from symcal.compiler.graph import Graph, Node, live, write_nodes
@@ -17,6 +18,9 @@ from symcal.compiler.optimise import unlink
 from symcal.errors import InputError, listing
 from symcal.model.frames import Named
 from symcal.model.model import Declared, Model
+from symcal.model.stand_ins import StandIn
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.base.rotations import matrix_from_rotvec
 from symcal.runtime.description.schema import Description, InitializerSpec, Measurement, Region
 from symcal.runtime.kinematics.sampling import low_discrepancy
 
@@ -38,7 +42,7 @@ def describe(model: Model) -> Description:
             values[name] = rows[name] = [main.expression(x) for x in declared.columns.values()]
             if declared.turning:
                 rows[name] = [*values[name][:-4], *main.twist(declared.turning)[3:]]
-            _require_finite(model, values[name], list(declared.columns))
+            _require_finite(model, values[name], declared)
     for name, (box, expressions) in model.regions.items():
         with _located(model, f"region {name!r}"):
             joints[name] = unlink(list(map(lowering(box).expression, expressions)))
@@ -99,6 +103,8 @@ def _measurement(model: Model, name: str, declared: Declared, values: list[Node]
         for part, members in declared.parts.items()
         if all(x in unknown for x in members)
     }
+    if declared.start == "frames" and not _is_seen_rigidly(model, values[:3], parts):
+        parts = {}
     return Measurement(
         name,
         declared.type,
@@ -113,27 +119,57 @@ def _measurement(model: Model, name: str, declared: Declared, values: list[Node]
     )
 
 
+def _is_seen_rigidly(model: Model, point: list[Node], parts: dict[str, tuple[int, ...]]) -> bool:
+    """Whether the instrument's frame comes first in the chain, as its closed form assumes."""
+    if not {"origin", "rotation"} <= set(parts):
+        return True
+    point, q = unlink(point), _spread_poses(model, 64)
+    order, origin, rotation = live(point), (0.3, -0.5, 0.7), (0.9, 0.4, -0.6)
+
+    def seen(setup: ArrayLike) -> Floats:
+        parameters = _nominal(model)
+        parameters[[*parts["origin"], *parts["rotation"]]] = setup
+        results = evaluate_nodes(order, q, parameters)
+        return np.column_stack([np.broadcast_to(results[x], len(q)) for x in point])
+
+    moved = seen(0) @ matrix_from_rotvec(rotation).T + origin
+    return np.allclose(seen([*origin, *rotation]), moved, equal_nan=True)
+
+
+def _spread_poses(model: Model, count: int) -> Floats:
+    limits = np.array([(joint.lower, joint.upper) for joint in model.joints.values()])
+    return low_discrepancy(count, *limits.T)
+
+
+def _nominal(model: Model) -> Floats:
+    return np.array([parameter.nominal for parameter in model.parameters.values()])
+
+
 def _labels(model: Model, lowering: Lowering) -> dict[str, Node]:
     nodes = {}
     for symbol, definition in model.definitions.items():
         known = lowering.entries(definition) if isinstance(definition, Named) else lowering.symbols
-        if symbol in known and symbol.name:
-            nodes[symbol.name] = known[symbol]
+        label = symbol.label if isinstance(symbol, StandIn) else symbol.name
+        if symbol in known and label:
+            nodes[label] = known[symbol]
     return nodes
 
 
-def _require_finite(model: Model, values: list[Node], columns: list[str]) -> None:
-    limits = np.array([(joint.lower, joint.upper) for joint in model.joints.values()])
-    q = low_discrepancy(4096, limits[:, 0], limits[:, 1])
-    nominal = np.array([parameter.nominal for parameter in model.parameters.values()])
+def _require_finite(model: Model, values: list[Node], declared: Declared) -> None:
+    q, nominal = _spread_poses(model, 4096), _nominal(model)
     values = unlink(values)
     order = live(values)
-    pending = dict(zip(columns, values, strict=True))
+    pending = dict(zip(declared.columns, values, strict=True))
     for block in (q[:8], *np.split(q, 8)):
         results = evaluate_nodes(order, block, nominal)
         pending = {name: x for name, x in pending.items() if not np.isfinite(results[x]).any()}
         if not pending:
             return
+    if declared.turning and list(pending) == list(declared.columns)[-4:]:
+        raise InputError(
+            "a frame that is mirrored or flattened has no orientation; "
+            "mirror it back at the tool, or measure its position"
+        )
     raise InputError(
         f"{listing(pending)} is nowhere finite within the joint limits at the nominal values; "
         "look for a root of a negative number or a division by zero"

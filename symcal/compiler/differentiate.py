@@ -3,6 +3,8 @@
 Each edge carries a partial derivative. Removing a node joins its operands to its users by the chain
 rule, and once only leaves and rows are left, the edges are the Jacobian. Any order gives the same
 result, at very different costs, so three are tried: forward, backward and Markowitz's.
+
+Reference: Griewank and Walther, Evaluating Derivatives, 2nd ed., 2008, chapters 9, 10 and 14.
 """
 
 from __future__ import annotations
@@ -17,18 +19,24 @@ from symcal.compiler.optimise import count_operations, unlink
 # A row of a Jacobian: the non-zero derivatives of one node, by input or parameter leaf.
 Gradient = dict[Node, Node]
 _BRANCHES = ("select", "min", "max")
+_STEPS = ("sign", "floor", "less", "less_equal", "equal")  # flat but for their jumps
+_COMPARING = ("min", "max", "less", "less_equal")
+_STEEP = ("sqrt", "pow", "asin", "acos", "acosh", "atan2")  # finite where their slope is not
+# Nearer to zero, the slope of sinc is its series, of which the first term left out is below 1e-17.
+_SINC_SERIES_BELOW, _SINC_TERMS = 0.25, 6
 
 
 def differentiate(rows: Sequence[Node]) -> list[Gradient]:
     order = _sources(rows)
+    at_risk = _at_risk(order)
     # In any order but forward, zero times the NaN of a branch not taken would poison the result.
-    if any(node.varies and node.op in _BRANCHES for node in order):
-        tangents = _forward(order)
+    if any(node.varies and (node.op in _BRANCHES or node in at_risk) for node in order):
+        tangents = _forward(order, at_risk)
         return [tangents[row] for row in rows]
-    fixed = _forward([node for node in order if not node.varies])
+    fixed = _forward([node for node in order if not node.varies], at_risk)
     found = [_eliminate(rows, order, fixed, rank) for rank in (_latest, _cheapest)]
     costs = [_cost(gradients) for gradients in found]
-    tangents = _forward(order, budget=2 * min(costs) + 100)
+    tangents = _forward(order, at_risk, budget=2 * min(costs) + 100)
     if len(tangents) == len(order):
         forward = [tangents[row] for row in rows]
         if _cost(forward) <= min(costs):
@@ -55,11 +63,30 @@ def _sources(rows: Sequence[Node]) -> list[Node]:
     found = set(rows)
     for node in reversed(live(rows)):
         if node in found:
-            found.update(node.operands[1::2] if node.op == "linked" else node.operands)
+            found.update(_inflow(node))
     return sorted(found, key=lambda node: node.index)
 
 
-def _forward(order: Sequence[Node], budget: float = math.inf) -> dict[Node, Gradient]:
+def _inflow(node: Node) -> tuple[Node, ...]:
+    return node.operands[1::2] if node.op == "linked" else node.operands
+
+
+def _at_risk(order: Sequence[Node]) -> set[Node]:
+    """The steep functions whose infinite slope may well meet a zero, in a function that is smooth.
+
+    That happens after a clamp, as in sqrt(max(0, x)), and before sinc, as in sinc(sqrt(x^2 + y^2)).
+    """
+    clamped: set[Node] = set()
+    for node in order:
+        if node.op in (*_BRANCHES, *_STEPS) or not clamped.isdisjoint(_inflow(node)):
+            clamped.add(node)
+    angles = _sources([node for node in order if node.op == "sinc"])
+    return {node for node in (*clamped, *angles) if node.op in _STEEP}
+
+
+def _forward(
+    order: Sequence[Node], at_risk: set[Node], budget: float = math.inf
+) -> dict[Node, Gradient]:
     """The gradient of each node in turn, stopping short once `budget` operations are spent."""
     tangents: dict[Node, Gradient] = {}
     for node in order:
@@ -67,8 +94,10 @@ def _forward(order: Sequence[Node], budget: float = math.inf) -> dict[Node, Grad
             tangents[node] = {node: node.graph.constant(1)}
         elif node.op in _BRANCHES:
             tangents[node] = _branch(node, tangents)
+        elif node in at_risk:
+            tangents[node] = _steep(node, tangents)
         else:
-            tangents[node] = _combine([(tangents[x], slope) for x, slope in _partials(node)])
+            tangents[node] = _combine([(tangents[x], slope) for x, slope in partials(node)])
         if node.varies:
             budget -= sum(derivative.varies for derivative in tangents[node].values())
             if budget < 0:
@@ -98,7 +127,7 @@ def _eliminate(
 
     inner = {node.index: node for node in order if node.operands}
     for node in inner.values():
-        for source, slope in _partials(node) if node.varies else fixed[node].items():
+        for source, slope in partials(node) if node.varies else fixed[node].items():
             join(source, node, slope)
     for number, row in enumerate(rows):
         join(row, number, row.graph.constant(1))
@@ -131,24 +160,46 @@ def _combine(scaled: Sequence[tuple[Gradient, Node]]) -> Gradient:
     return {leaf: total for leaf, total in sums.items() if not total.equals(0)}
 
 
-def _branch(node: Node, tangents: dict[Node, Gradient]) -> Gradient:
-    apply = node.graph.apply
-    first, second = node.operands[-2:]
+def choice(node: Node) -> tuple[Node, Node, Node]:
+    """A branch as (condition, first, second). At a tie with a constant, the other side is taken."""
     if node.op == "select":
-        takes_first = node.operands[0]
-    else:
-        takes_first = apply("less", *(node.operands if node.op == "min" else (second, first)))
+        condition, first, second = node.operands
+        return condition, first, second
+    first, second = sorted(node.operands, key=lambda x: x.op != "constant")
+    ordered = (first, second) if node.op == "min" else (second, first)
+    return node.graph.apply("less", *ordered), first, second
+
+
+def _branch(node: Node, tangents: dict[Node, Gradient]) -> Gradient:
+    condition, *sides = choice(node)
+    first, second = (tangents[side] for side in sides)
     return {
-        leaf: apply(
-            "select", takes_first, tangents[first].get(leaf, 0), tangents[second].get(leaf, 0)
-        )
-        for leaf in tangents[first] | tangents[second]
+        leaf: node.graph.apply("select", condition, first.get(leaf, 0), second.get(leaf, 0))
+        for leaf in first | second
     }
 
 
-def _partials(node: Node) -> list[tuple[Node, Node]]:
+def _steep(node: Node, tangents: dict[Node, Gradient]) -> Gradient:
+    """The chain rule, but what does not move an operand does not move the result, at any slope.
+
+    On the very edge of a clamp, an infinite slope gives way to the zero of the flat side.
+    """
+    graph, apply = node.graph, node.graph.apply
+    upstream = _sources([node])
+    ties = [apply("equal", *x.operands) for x in upstream if x.op in _COMPARING]
+    ties += [apply("equal", x, 0) for x in upstream if x.op == "sign"]
+    parts = []
+    for operand, slope in partials(node):
+        if_finite = apply("select", apply("less", apply("abs", slope), math.inf), slope, 0)
+        slope = apply("select", graph.total(ties), if_finite, slope)
+        rates = tangents[operand].items()
+        parts.append({x: apply("select", apply("equal", r, 0), 0, r * slope) for x, r in rates})
+    return _combine([(part, graph.constant(1)) for part in parts])
+
+
+def partials(node: Node) -> list[tuple[Node, Node]]:
     """Each operand that matters, with the derivative of `node` by it."""
-    if node.op in ("constant", "sign", "less", "less_equal", "equal"):
+    if node.op == "constant" or node.op in _STEPS:
         return []
     if node.op == "linked":
         return list(zip(node.operands[1::2], node.operands[2::2], strict=True))
@@ -157,19 +208,37 @@ def _partials(node: Node) -> list[tuple[Node, Node]]:
     rules: dict[str, Callable[[], tuple[Node, ...]]] = {
         "add": lambda: (one, one),
         "sub": lambda: (one, -one),
+        "margin": lambda: (one, -one),
         "mul": lambda: (b, a),
         "neg": lambda: (-one,),
         "reciprocal": lambda: (-(node * node),),
         "sqrt": lambda: (0.5 / node,),
-        "pow": lambda: (b * apply("pow", a, b - 1), node * apply("log", a)),
+        # 0^b is 0 for any b > 0, so its logarithm must not count.
+        "pow": lambda: (b * apply("pow", a, b - 1), node * apply("log", apply("select", a, a, 1))),
         "sin": lambda: (apply("cos", a),),
         "cos": lambda: (-apply("sin", a),),
+        "sinc": lambda: (_sinc_slope(node),),
         "asin": lambda: (1 / apply("cos", node),),
         "acos": lambda: (-1 / apply("sin", node),),
         "atan2": lambda: (b / (a * a + b * b), -a / (a * a + b * b)),
         "exp": lambda: (node,),
         "log": lambda: (1 / a,),
+        "sinh": lambda: (apply("cosh", a),),
+        "cosh": lambda: (apply("sinh", a),),
         "tanh": lambda: (1 - node * node,),
+        "asinh": lambda: (1 / apply("sqrt", a * a + 1),),
+        "acosh": lambda: (1 / apply("sqrt", (a - 1) * (a + 1)),),
+        "atanh": lambda: (1 / ((1 - a) * (1 + a)),),
+        "fmod": lambda: (one, (node - a) / b),
         "abs": lambda: (apply("sign", a),),
     }
     return list(zip(node.operands, rules[node.op](), strict=True))
+
+
+def _sinc_slope(sinc: Node) -> Node:
+    apply, (x,) = sinc.graph.apply, sinc.operands
+    series = sinc.graph.constant(0)
+    for k in range(_SINC_TERMS, 0, -1):
+        series = series * (x * x) + (-1) ** k * 2 * k / math.factorial(2 * k + 1)
+    near_zero = apply("less", apply("abs", x), _SINC_SERIES_BELOW)
+    return apply("select", near_zero, series * x, (apply("cos", x) - sinc) / x)

@@ -110,6 +110,8 @@ class Graph:
         """A cheaper equal of the operation, if there is one. Negations move outward, to cancel."""
         if op in ("add", "sub", "mul"):
             return _simplified_arithmetic(op, a, rest[0])
+        if op == "margin" and (a is rest[0] or a.equals(0) or rest[0].equals(0)):
+            return a - rest[0]
         if op == "select" and (a.op == "constant" or rest[0] is rest[1]):
             return rest[1] if a.equals(0) else rest[0]
         if a.op == "neg" and op == "neg":
@@ -121,7 +123,8 @@ class Graph:
         if (op, a.op) in (("sin", "asin"), ("cos", "acos")):
             return a.operands[0]
         if (op, a.op) in (("cos", "asin"), ("sin", "acos")):
-            return self.apply("sqrt", (1 - a.operands[0]) * (1 + a.operands[0]))
+            x = a.operands[0]
+            return self.apply("sqrt", self.apply("margin", 1, x) * self.apply("margin", x, -1))
         return None
 
 

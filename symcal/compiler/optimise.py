@@ -8,7 +8,7 @@ from symcal.compiler.graph import Node, live
 
 
 def unlink(roots: Sequence[Node], fixed: Mapping[Node, Node] | None = None) -> list[Node]:
-    """Replace each linked node by its value and each `fixed` leaf by its own, and simplify anew."""
+    """Replace each linked node by its value and each `fixed` one by its own, and simplify anew."""
     needed = set(roots)
     order = []
     for node in reversed(live(roots)):
@@ -17,12 +17,14 @@ def unlink(roots: Sequence[Node], fixed: Mapping[Node, Node] | None = None) -> l
             needed.update(node.operands[:1] if node.op == "linked" else node.operands)
     plain: dict[Node, Node] = {}
     for node in reversed(order):
-        if node.op == "linked":
+        if fixed and node in fixed:
+            plain[node] = fixed[node]
+        elif node.op == "linked":
             plain[node] = plain[node.operands[0]]
         elif any(plain[x] is not x for x in node.operands):
             plain[node] = node.graph.apply(node.op, *(plain[x] for x in node.operands))
         else:
-            plain[node] = fixed.get(node, node) if fixed else node
+            plain[node] = node
     return [plain[root] for root in roots]
 
 

@@ -11,18 +11,29 @@
 #define v_sign ISA(v_sign)
 #define v_min ISA(v_min)
 #define v_max ISA(v_max)
+#define v_margin ISA(v_margin)
 #define v_sqrt ISA(v_sqrt)
 #define v_exp ISA(v_exp)
 #define v_log ISA(v_log)
+#define v_sinh ISA(v_sinh)
+#define v_cosh ISA(v_cosh)
 #define v_tanh ISA(v_tanh)
+#define v_asinh ISA(v_asinh)
+#define v_acosh ISA(v_acosh)
+#define v_atanh ISA(v_atanh)
+#define v_floor ISA(v_floor)
+#define v_fmod ISA(v_fmod)
 #define v_pow ISA(v_pow)
 #define v_sincos ISA(v_sincos)
+#define v_sinc ISA(v_sinc)
 #define v_atan2 ISA(v_atan2)
+#define v_cathetus ISA(v_cathetus)
 #define v_asin ISA(v_asin)
 #define v_acos ISA(v_acos)
 #define INLINE TARGET static inline __attribute__((always_inline, unused))
 #define SHARED TARGET static __attribute__((noinline, unused))
 #define EACH_LANE for (int i = 0; i < LANES; i++)
+#define ROUNDING 0x1p-46 /* as in compiler/operations.py */
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef double loose __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
@@ -44,6 +55,12 @@ INLINE vec v_sign(vec x) { return v_blend(v_fabs(x) > 0, v_copysign(v_splat(1), 
 INLINE vec v_min(vec a, vec b) { return v_blend(a < b, a, v_blend(a != a, a, b)); }
 INLINE vec v_max(vec a, vec b) { return v_blend(a > b, a, v_blend(a != a, a, b)); }
 
+INLINE vec v_margin(vec a, vec b)
+{
+    const vec difference = a - b;
+    return (vec)((mask)difference & ~(v_fabs(difference) < ROUNDING * v_fabs(a)));
+}
+
 INLINE vec v_sqrt(vec x)
 {
     /* Including immintrin.h for this one instruction would double the time of a small build. */
@@ -60,7 +77,14 @@ INLINE vec v_sqrt(vec x)
 /* These are rare in kinematics, and go to the C library lane by lane. */
 SHARED vec v_exp(vec x) { EACH_LANE x[i] = exp(x[i]); return x; }
 SHARED vec v_log(vec x) { EACH_LANE x[i] = log(x[i]); return x; }
+SHARED vec v_sinh(vec x) { EACH_LANE x[i] = sinh(x[i]); return x; }
+SHARED vec v_cosh(vec x) { EACH_LANE x[i] = cosh(x[i]); return x; }
 SHARED vec v_tanh(vec x) { EACH_LANE x[i] = tanh(x[i]); return x; }
+SHARED vec v_asinh(vec x) { EACH_LANE x[i] = asinh(x[i]); return x; }
+SHARED vec v_acosh(vec x) { EACH_LANE x[i] = acosh(x[i]); return x; }
+SHARED vec v_atanh(vec x) { EACH_LANE x[i] = atanh(x[i]); return x; }
+SHARED vec v_floor(vec x) { EACH_LANE x[i] = floor(x[i]); return x; }
+SHARED vec v_fmod(vec x, vec y) { EACH_LANE x[i] = fmod(x[i], y[i]); return x; }
 SHARED vec v_pow(vec x, vec y) { EACH_LANE x[i] = pow(x[i], y[i]); return x; }
 
 /* Several angles in one call: their series overlap, and the caller saves its registers once. */
@@ -100,6 +124,13 @@ SHARED void v_sincos(int count, const vec *angles, vec *sines, vec *cosines)
             sines[j][i] = sin(angles[j][i]), cosines[j][i] = cos(angles[j][i]);
 }
 
+INLINE vec v_sinc(vec x)
+{
+    vec sine, cosine;
+    v_sincos(1, &x, &sine, &cosine);
+    return v_blend(x == 0, v_splat(1), sine / x);
+}
+
 SHARED vec v_atan2(vec y, vec x)
 {
     /* Fold the plane onto |t| <= tan(pi/8), where the series to t^41 is exact to rounding. */
@@ -137,5 +168,12 @@ SHARED vec v_atan2(vec y, vec x)
     return v_copysign(angle, y);
 }
 
-INLINE vec v_asin(vec x) { return v_atan2(x, v_sqrt((1 - x) * (1 + x))); }
-INLINE vec v_acos(vec x) { return v_atan2(v_sqrt((1 - x) * (1 + x)), x); }
+/* sqrt(1 - x^2), which is zero where rounding has carried x beyond 1. */
+INLINE vec v_cathetus(vec x)
+{
+    const vec square = (1 - x) * (1 + x);
+    return v_sqrt(v_blend(v_fabs(x) < 1 + ROUNDING, v_max(v_splat(0), square), square));
+}
+
+INLINE vec v_asin(vec x) { return v_atan2(x, v_cathetus(x)); }
+INLINE vec v_acos(vec x) { return v_atan2(v_cathetus(x), x); }

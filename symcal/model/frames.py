@@ -1,23 +1,32 @@
-"""Rigid frames, kept as products of elementary steps.
+"""Frames, kept as products of elementary steps.
 
 SymPy multiplies a frame out only when asked to. The compiler multiplies the steps on its graph,
-which is far faster, and reads the twist of each step off its axis.
+which is far faster, and reads the twist of each step off its axis. A frame with a step that
+is not rigid has no twist, and is differentiated entry by entry.
+
+Reference: Higham, "Computing the polar decomposition - with applications", SIAM J. Scientific and
+Statistical Computing 7(4), 1986.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, overload
 
+import numpy as np
 import sympy
 from sympy import Expr, ImmutableMatrix
 
 from symcal.errors import InputError
+from symcal.model.rigidity import is_rotation
+from symcal.model.stand_ins import StandIn
 
 Scalar: TypeAlias = Expr | float
 Vector: TypeAlias = sympy.MatrixBase | tuple[Scalar, ...] | list[Scalar]
 _IDENTITY = ImmutableMatrix(sympy.eye(3))
+_POLAR_STEPS = 7  # exact to rounding while no direction is stretched 1e6 times more than another
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,13 @@ class Turn:
 
 
 @dataclass(frozen=True, eq=False)
+class Linear:
+    """Any other matrix: a mirror, a scale, a shear, or a rotation to first order."""
+
+    matrix: ImmutableMatrix
+
+
+@dataclass(frozen=True, eq=False)
 class Named:
     """A whole frame whose entries go by symbols."""
 
@@ -41,32 +57,66 @@ class Named:
     matrix: ImmutableMatrix
     offset: ImmutableMatrix
 
+    @classmethod
+    def of(cls, frame: Frame, name: str | None = None) -> Named:
+        suffixes = [*(f"R{i}{j}" for i in "123" for j in "123"), *"xyz"]
+        entries = [FrameEntry(None, name and f"{name}_{x}") for x in suffixes]
+        named = cls(frame, ImmutableMatrix(3, 3, entries[:9]), ImmutableMatrix(entries[9:]))
+        for entry in entries:
+            entry.definition = named
+        return named
+
+
+class FrameEntry(StandIn):
+    """A symbol of a `Named` frame, which is multiplied out only if SymPy must look into it."""
+
+    definition: Named
+
+    @cached_property
+    def value(self) -> Expr:
+        named, frame = self.definition, self.definition.frame
+        place = [*named.matrix, *named.offset].index(self)
+        return [*frame.rotation, *frame.position][place]
+
+    def sources(self) -> Iterator[Expr]:
+        for step in self.definition.frame.steps:
+            if isinstance(step, Shift | Named):
+                yield from step.offset.flat()
+            if not isinstance(step, Shift):
+                yield from step.matrix.flat()
+
+
+Step: TypeAlias = Shift | Turn | Linear | Named
+
 
 class Frame:
     """A child frame as seen from its parent. `Frame()` is the identity.
 
-    `a @ b` chains frames, and `a @ point` carries a point from the child frame to the parent.
+    `a @ b` chains frames, either of which may be a matrix, and `a @ point` carries a point from
+    the child frame to the parent.
     """
 
-    def __init__(self, *steps: Shift | Turn | Named) -> None:
+    __array_ufunc__ = None  # so that NumPy leaves `array @ frame` to this class
+
+    def __init__(self, *steps: Step) -> None:
         self.steps = steps
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> Frame:
-        """The frame of a 3 x 3 rotation matrix or a 4 x 4 homogeneous one."""
+        """The frame of a 3 x 3 matrix or a 4 x 4 homogeneous one. It need not be rigid."""
         matrix = ImmutableMatrix(matrix)
         if matrix.shape not in ((3, 3), (4, 4)):
             raise InputError(f"a frame's matrix is 3 x 3 or 4 x 4, not {matrix.shape}")
-        rotation = matrix[:3, :3]
-        # The angular velocity is half the sum of each column crossed with its own rate.
-        spins = tuple(
-            (rotation[i, j], rotation[:, j].cross(_IDENTITY[:, i]) / 2)
-            for i in range(3)
-            for j in range(3)
-            if not rotation[i, j].is_Number
-        )
-        shift = [Shift(matrix[:3, 3])] if matrix.rows == 4 else []
-        return cls(*shift, Turn(rotation, spins))
+        shift = []
+        if matrix.rows == 4:
+            if not (matrix[3, :] - ImmutableMatrix([[0, 0, 0, 1]])).is_zero_matrix:
+                raise InputError(
+                    "the last row of a frame's 4 x 4 matrix must be 0, 0, 0, 1; "
+                    "transpose it, or write the projection out in model.measure"
+                )
+            shift = [Shift(matrix[:3, 3])]
+        linear = matrix[:3, :3]
+        return cls(*shift, _turn_of(linear) if is_rotation(linear) else Linear(linear))
 
     @property
     def rotation(self) -> ImmutableMatrix:
@@ -81,13 +131,15 @@ class Frame:
         return self.rotation.row_join(self.position).col_join(ImmutableMatrix([[0, 0, 0, 1]]))
 
     def inverse(self) -> Frame:
-        steps: list[Shift | Turn | Named] = []
+        steps: list[Step] = []
         for step in reversed(self.steps):
             if isinstance(step, Shift):
                 steps.append(Shift(-step.offset))
             elif isinstance(step, Turn):
                 back = step.matrix.T
                 steps.append(Turn(back, tuple((x, -back * axis) for x, axis in step.spins)))
+            elif isinstance(step, Linear):
+                steps.append(Linear(_inverse(step.matrix)))
             else:
                 steps.extend(step.frame.inverse().steps)
         return Frame(*steps)
@@ -97,19 +149,80 @@ class Frame:
     @overload
     def __matmul__(self, other: tuple[Scalar, ...] | list[Scalar]) -> ImmutableMatrix: ...
     def __matmul__(self, other: Frame | Vector) -> Frame | ImmutableMatrix:
+        if getattr(other, "shape", None) in ((3, 3), (4, 4)):
+            other = Frame.from_matrix(other)
         if isinstance(other, Frame):
             return Frame(*self.steps, *other.steps)
         return self.position + self.rotation * vector(other)
+
+    def __rmatmul__(self, matrix: Any) -> Frame:
+        return Frame.from_matrix(matrix) @ self
 
     @cached_property
     def _product(self) -> tuple[ImmutableMatrix, ImmutableMatrix]:
         rotation, position = _IDENTITY, vector((0, 0, 0))
         for step in self.steps:
-            if not isinstance(step, Turn):
+            if isinstance(step, Shift | Named):
                 position += rotation * step.offset
             if not isinstance(step, Shift):
                 rotation *= step.matrix
         return rotation, position
+
+
+def is_rigid(frame: Frame) -> bool:
+    steps = list(frame.steps)
+    while steps:
+        step = steps.pop()
+        if isinstance(step, Linear):
+            return False
+        if isinstance(step, Named):
+            steps += step.frame.steps
+    return True
+
+
+def nearest_rigid(frame: Frame) -> Frame:
+    """The frame with the rotation R nearest to its matrix M. A mirror has none, and gives NaN.
+
+    Newton's iteration averages a matrix of determinant 1 with its inverse transpose. With
+    P = M R^T, the angular velocity w solves (trace(P) I - P) w = sum of R_j x dM_j over columns.
+    """
+    named = Named.of(frame)
+    if is_rotation(named.matrix):  # as between two mirrors
+        return Frame(Shift(named.offset), _turn_of(named.matrix))
+    rotation = named.matrix
+    for _ in range(_POLAR_STEPS):
+        size = StandIn(sympy.cbrt(_determinant(rotation)))
+        rotation = ((rotation / size + size * _inverse(rotation).T) / 2).applyfunc(StandIn)
+    stretch = (named.matrix * rotation.T).applyfunc(StandIn)
+    gain = _inverse(stretch.trace() * _IDENTITY - stretch).applyfunc(StandIn)
+    return Frame(Shift(named.offset), Turn(rotation, _spins(named.matrix, rotation, gain)))
+
+
+def _turn_of(rotation: ImmutableMatrix) -> Turn:
+    """The angular velocity is half the sum of each column crossed with its own rate."""
+    return Turn(rotation, _spins(rotation, rotation, sympy.S.Half))
+
+
+def _spins(
+    matrix: ImmutableMatrix, rotation: ImmutableMatrix, gain: ImmutableMatrix | Expr
+) -> tuple[tuple[Expr, ImmutableMatrix], ...]:
+    return tuple(
+        (matrix[i, j], gain * rotation[:, j].cross(_IDENTITY[:, i]))
+        for i, j in np.ndindex(3, 3)
+        if not matrix[i, j].is_Number
+    )
+
+
+# SymPy's own inverse and determinant simplify as they go, which may take minutes.
+
+
+def _inverse(matrix: ImmutableMatrix) -> ImmutableMatrix:
+    rows = [matrix[:, j].cross(matrix[:, k]).T for j, k in ((1, 2), (2, 0), (0, 1))]
+    return ImmutableMatrix.vstack(*rows) / _determinant(matrix)
+
+
+def _determinant(matrix: ImmutableMatrix) -> Expr:
+    return matrix[:, 0].dot(matrix[:, 1].cross(matrix[:, 2]))
 
 
 def scalar(value: object) -> Expr:
@@ -148,7 +261,7 @@ def rotate(axis: Vector, angle: Scalar) -> Frame:
     matrix = along + sympy.cos(angle) * (_IDENTITY - along) + sympy.sin(angle) * skew(axis)
     if all(entry.is_number for entry in axis):
         return Frame(Turn(matrix, ((angle, axis),)))
-    return Frame.from_matrix(matrix)
+    return Frame(_turn_of(matrix))
 
 
 def rot_x(angle: Scalar) -> Frame:
@@ -187,6 +300,18 @@ def skew(v: ImmutableMatrix) -> ImmutableMatrix:
     return ImmutableMatrix([[0, -v[2], v[1]], [v[2], 0, -v[0]], [-v[1], v[0], 0]])
 
 
+class Interior(sympy.Function):  # type: ignore[misc]
+    """Its argument, known to be far from zero, so that its root needs no care for rounding."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.S.One
+
+    def doit(self, **hints: Any) -> Expr:
+        return self.args[0].doit(**hints)
+
+
 def quaternion(r: ImmutableMatrix) -> list[Expr]:
     """The (x, y, z, w) of a rotation matrix, with w >= 0."""
     trace = r.trace()
@@ -197,6 +322,7 @@ def quaternion(r: ImmutableMatrix) -> list[Expr]:
     # The diagonal sums to 4, so one entry is at least 1.
     large = [outer[i, i] >= 1 for i in range(3)] + [True]
     sign = [sympy.Piecewise((-1, outer[i, 3] < 0), (1, True)) for i in range(3)] + [1]
+    outer = ImmutableMatrix(4, 4, lambda i, j: Interior(outer[i, j]) if i == j else outer[i, j])
     rows = [outer[i, :] * (sign[i] / (2 * sympy.sqrt(outer[i, i]))) for i in range(4)]
     choices = list(zip(rows, large, strict=True))
     pieces = ([(row[j], chosen) for row, chosen in choices] for j in range(4))

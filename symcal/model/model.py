@@ -14,6 +14,7 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from symcal.errors import InputError, unknown
 from symcal.model import frames
 from symcal.model.frames import Frame, Named, Scalar, Vector, scalar, vector
+from symcal.model.stand_ins import StandIn
 from symcal.runtime.base.formatting import Printable
 from symcal.runtime.description.dh import DHTable
 from symcal.runtime.description.overview import overview
@@ -117,7 +118,8 @@ class Model(Printable):
         """Name an expression, a matrix or a frame, and return its stand-in made of symbols.
 
         That keeps SymPy fast on a large model, and its closed forms readable. With None for a
-        name, closed forms do not mention it.
+        name, closed forms do not mention it. `diff` and `subs` see through it, and `doit` writes
+        it out.
         """
         named: Any
         if isinstance(value, Frame):
@@ -127,8 +129,8 @@ class Model(Printable):
             entries = [self.let(name and f"{name}_{suffix}", entry) for suffix, entry in suffixed]
             named = ImmutableMatrix(*value.shape, entries)
         else:
-            definition, named = scalar(value), self._stand_in(name)
-            self.definitions[named] = definition
+            named = StandIn(scalar(value), name)
+            self.definitions[named] = named.definition
         return named
 
     @cached_property
@@ -190,8 +192,13 @@ class Model(Printable):
         self.measure(name, columns, "m", noise, start="frames", parts=self._frame_parts())
 
     def pose(self, frame: Frame, name: str = "pose", noise: Any = None) -> None:
-        """A frame's position and its orientation, as a quaternion with qw >= 0."""
+        """A frame's position and its orientation, as a quaternion with qw >= 0.
+
+        The orientation of a frame that is scaled or sheared is that of the nearest rotation.
+        """
         named = self._name_frame(frame)
+        if not frames.is_rigid(frame):
+            named = self._name_frame(frames.nearest_rigid(frame))
         values = [*named.offset, *frames.quaternion(named.matrix)]
         columns = dict(zip(["x", "y", "z", "qx", "qy", "qz", "qw"], values, strict=True))
         units, parts = ["m"] * 3 + ["rad"] * 3, self._frame_parts()
@@ -262,14 +269,9 @@ class Model(Printable):
             )
         if name is None and len(frame.steps) == 1 and isinstance(frame.steps[0], Named):
             return frame.steps[0]
-        suffixes = [f"R{suffix}" for suffix in _suffixes(3, 3)] + _suffixes(3, 1)
-        symbols = [self._stand_in(name and f"{name}_{suffix}") for suffix in suffixes]
-        named = Named(frame, ImmutableMatrix(3, 3, symbols[:9]), ImmutableMatrix(symbols[9:]))
-        self.definitions.update(dict.fromkeys(symbols, named))
+        named = Named.of(frame, name)
+        self.definitions.update(dict.fromkeys([*named.matrix, *named.offset], named))
         return named
-
-    def _stand_in(self, name: str | None) -> Symbol:
-        return sympy.Dummy(name or "", real=True)  # equal to no other symbol, whatever its name
 
     def _symbol(self, name: str) -> Symbol:
         if not isinstance(name, str) or not name:

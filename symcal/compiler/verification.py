@@ -1,0 +1,105 @@
+"""Check each kernel's Jacobian against central differences of its values.
+
+No one step suits every model, so many are tried, and a derivative passes if any confirms it. It
+fails if none does although the differences settle, from both sides and over two steps. At a kink, a
+jump or the edge of reach they do not settle, and say nothing.
+
+Reference: Nocedal and Wright, Numerical Optimization, 2nd ed., 2006, section 8.1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from symcal.compiler.graph import Node, live
+from symcal.compiler.interpreter import evaluate_nodes
+from symcal.compiler.kernels import Kernel
+from symcal.errors import JobError
+from symcal.runtime.base.arrays import Floats
+from symcal.runtime.description.schema import Description
+from symcal.runtime.kinematics.sampling import low_discrepancy
+from symcal.runtime.measurements import with_its_type
+from symcal.runtime.measurements.vector import MeasurementType
+
+_CANDIDATES, _POINTS = 1024, 8  # poses that are tried, and those within reach that are checked
+_STEPS = 10.0 ** -np.arange(2, 9)  # of a variable's size, or of 1
+_TOLERANCE = 1e-4  # of the derivative: far above the error of a settled difference
+_SMOOTH = 1e-2  # one-sided slopes that differ by more, relatively, may straddle a kink
+_ROUNDING = 1e-13  # of a value: what computing it may have lost
+
+
+def verify(description: Description, kernels: Sequence[Kernel]) -> None:
+    """`kernels` begin with those of the measurements."""
+    names = [x.name for x in description.parameters] + [x.name for x in description.joints]
+    for untyped, kernel in zip(description.measurements, kernels, strict=False):
+        measurement = with_its_type(untyped)
+        for point in _points(description, kernel):
+            derived = _jacobian(kernel, point)
+            if wrong := _contradiction(measurement, kernel, point, derived):
+                column, row, slope = wrong
+                pose = zip(names[-kernel.inputs :], point[-kernel.inputs :], strict=True)
+                remedy = (
+                    "this is a fault of symcal's compiler; please report it with the model"
+                    if np.isfinite(derived[column, row])
+                    else "look for a root or an angle of zeros, and use sinc or rotation_vector"
+                )
+                raise JobError(
+                    f"model {description.name!r}, measurement {kernel.name!r}: the derivative of "
+                    f"{measurement.row_names[row]} by {names[column]} is "
+                    f"{derived[column, row]:.6g}, but differences give {slope:.6g}, at "
+                    f"{', '.join(f'{name} = {value:.4g}' for name, value in pose)}; {remedy}"
+                )
+
+
+def _points(description: Description, kernel: Kernel) -> Floats:
+    """Parameters and then joints. Every other point is off the nominal values, whose zeros hide."""
+    nominal = np.array([x.nominal for x in description.parameters])
+    sigma = np.array([x.sigma for x in description.parameters])
+    lower = np.array([*(nominal - sigma), *(x.lower for x in description.joints)])
+    upper = np.array([*(nominal + sigma), *(x.upper for x in description.joints)])
+    points = low_discrepancy(_CANDIDATES, lower, upper)
+    points[::2, : len(nominal)] = nominal
+    return points[np.isfinite(_evaluate(kernel, kernel.values, points)).all(axis=1)][:_POINTS]
+
+
+def _evaluate(kernel: Kernel, nodes: Sequence[Node], points: Floats) -> Floats:
+    flat = points.reshape(-1, points.shape[-1])
+    results = evaluate_nodes(live(nodes), flat[:, -kernel.inputs :], flat.T)
+    values = np.array([np.broadcast_to(results[node], len(flat)) for node in nodes])
+    return values.T.reshape(*points.shape[:-1], len(nodes))
+
+
+def _jacobian(kernel: Kernel, point: Floats) -> Floats:
+    """Of shape (columns, rows)."""
+    jacobian = np.zeros((len(point), kernel.rows))
+    entries = _evaluate(kernel, list(kernel.jacobian.values()), point)
+    for place, entry in zip(kernel.jacobian, entries, strict=True):
+        jacobian[place] = entry
+    return jacobian
+
+
+def _contradiction(
+    measurement: MeasurementType, kernel: Kernel, point: Floats, derived: Floats
+) -> tuple[int, int, float] | None:
+    """The column, row and true slope of a derivative that the differences refute, if any."""
+    moves = _STEPS[:, None, None] * np.diag(np.maximum(np.abs(point), 1))
+    steps = moves.sum(axis=2, keepdims=True)
+    behind, here, ahead = _evaluate(
+        kernel, kernel.values, point + np.multiply.outer([-1, 0, 1], moves)
+    )
+    with np.errstate(all="ignore"):  # all of shape (steps, columns, rows)
+        forward = measurement.residual(ahead, here) / steps
+        backward = measurement.residual(here, behind) / steps
+        central = (forward + backward) / 2
+        size, noise = np.abs(central), _ROUNDING * max(np.abs(here).max(), 1) / steps
+        steady = np.abs(central[1:] - central[:-1]) + noise[1:] < _TOLERANCE * size[1:]
+        steady |= (central[1:] == 0) & (central[:-1] == 0) & (noise[1:] < _TOLERANCE)
+        settled = steady & (np.abs(forward - backward) <= _SMOOTH * size)[1:]
+        # A fine step must not confirm a derivative merely by being too noisy to tell.
+        slack = _TOLERANCE * size + np.minimum(noise, noise[len(_STEPS) // 2])
+        confirmed = (np.abs(central - derived) <= slack).any(axis=0)
+    for step, column, row in np.argwhere(settled & ~confirmed):
+        return int(column), int(row), float(central[1 + step, column, row])
+    return None
