@@ -4,25 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sympy import Expr, ImmutableMatrix, Symbol
 
 from symcal.compiler.interpreter import Interpreter
-from symcal.compiler.kernels import Program
-from symcal.compiler.optimise import unlink
 from symcal.compiler.symbolic import printing
-from symcal.compiler.symbolic.closed_form import to_sympy
+from symcal.compiler.symbolic.forms import Request, plain_form, textbook_form
+from symcal.compiler.symbolic.latex import latex_of
 from symcal.errors import InputError, unknown
 from symcal.loading import ModelOptions, describe
-from symcal.runtime.base.formatting import Printable, figure, table
+from symcal.runtime.base.arrays import Floats, Ints
+from symcal.runtime.base.formatting import Printable, figure, shown, table
 from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.measurements.vector import MeasurementType
+from symcal.runtime.observability.base_parameters import listed
+from symcal.runtime.observability.identifiable import combinations
 from symcal.runtime.observability.rank import free_columns
-from symcal.runtime.observability.task import task_effect
+from symcal.runtime.observability.task import effect_on
 
 if TYPE_CHECKING:
     from symcal.loading import Source
+
+_PAGE_WIDTH = 100
+_AT_THE_TOOL = "mm per sigma at the tool"
+_NO_EFFECT = 1e-14  # what rounding leaves of one that cancels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,60 +40,76 @@ class ClosedForm(Printable):
     Attributes
     ----------
     matrix : ImmutableMatrix
-        In plain symbols named after the joints, the parameters and the `definitions`.
-    definitions : list of (Symbol, Expr)
-        In order. A small model has none.
+        In the `joints`, the `parameters` and the names of the `definitions`.
+    definitions : list of (name, Expr)
+        In order. A small model has none. `diff` and `subs` see through these names, and `doit`
+        writes them out.
     rows, columns : tuple of str
         The measurement itself has no `columns`.
     effects : dict
         For each parameter among the columns, how far one prior sigma of it moves the tool: the
-        root mean square over the workspace, in metres.
+        root mean square over the workspace, in metres. If the model measures no position, how far
+        it moves the measurement, in the unit of that.
+    combinations : tuple of str
+        The parameters among the columns that act only together, as formulas.
     """
 
     title: str
     matrix: ImmutableMatrix
-    definitions: list[tuple[Symbol, Expr]]
+    definitions: list[tuple[Expr, Expr]]
     rows: tuple[str, ...]
     columns: tuple[str, ...]
     joints: tuple[Symbol, ...]
     parameters: tuple[Symbol, ...]
     effects: dict[str, float]
+    combinations: tuple[str, ...] = ()
+    _shown_effects: tuple[tuple[str, dict[str, float]], ...] = ()  # under their headings
+    _textbook: bool = False
 
     def __str__(self) -> str:
-        tidy = not self.definitions
+        tidy = self._textbook or not self.definitions
         lines = (" = ".join(printing.text_of(pair, tidy)) for pair in self.definitions)
         entries = [printing.text_of(row, tidy) for row in self.matrix.tolist()]
         parts = self.title, "\n".join(lines), self._laid_out(entries), self.sparsity()
-        return "\n\n".join(filter(None, parts))
+        return "\n\n".join(filter(None, [*parts, listed(self.combinations)]))
 
     def _laid_out(self, entries: list[list[str]]) -> str:
-        """As a grid if that fits a page's width, and else one entry a line."""
+        """As a grid if that fits a page's width, and else a column or an entry to a line."""
         rows = list(zip(self.rows, entries, strict=True))
         if not self.columns:
             return "\n".join(f"{row} = {entry}" for row, (entry,) in rows)
         header = ("", *self.columns)
         grid = table([header, *((row, *line) for row, line in rows)], "<" * len(header))
-        if max(map(len, grid.splitlines())) <= 100:
+        if max(map(len, grid.splitlines())) <= _PAGE_WIDTH:
             return grid
-        return "\n".join(
-            f"J[{row}, {column}] = {line[j]}"
-            for j, column in enumerate(self.columns)
-            for row, line in rows
-            if line[j] != "0"
-        )
+        lines = []
+        for j, column in enumerate(self.columns):
+            whole = f"J[:, {column}] = [{', '.join(line[j] for line in entries)}]"
+            if self._textbook and len(whole) <= _PAGE_WIDTH:
+                lines.append(whole)
+            else:
+                lines += [f"J[{row}, {column}] = {x[j]}" for row, x in rows if x[j] != "0"]
+        return "\n".join(lines)
 
     def sparsity(self) -> str:
-        """Which entries are not zero, and each parameter's effect at the tool."""
-        lines = [("", *self.rows, "mm per sigma at the tool")]
+        """Which entries are not zero, and each parameter's effect."""
+        in_mm = {name: 1e3 * effect for name, effect in self.effects.items()}
+        effects = dict(self._shown_effects) or {_AT_THE_TOOL: in_mm}  # as an earlier release stored
+        lines = [("", *self.rows, *effects)]
         for j, column in enumerate(self.columns):
             marks = ("." if entry == 0 else "#" for entry in self.matrix[:, j])
-            effect = figure(1e3 * self.effects[column]) if column in self.effects else ""
-            lines.append((column, *marks, effect))
-        return table(lines) if self.columns else ""
+            sizes = (figure(each[column]) if column in each else "" for each in effects.values())
+            lines.append((column, *marks, *sizes))
+        # The last heading may overhang, so that its numbers stay beside their names.
+        *header, last = lines[0]
+        first, *rest = table([(*header, "-"), *lines[1:]]).split("\n")
+        width = max((len(line[-1]) for line in lines[1:]), default=1)
+        return "\n".join([first[: -max(width, 1)] + last, *rest]) if self.columns else ""
 
     def latex(self) -> str:
-        title, inputs = "J" if self.columns else "f", [*self.joints, *self.parameters]
-        return printing.latex_of(title, self.definitions, self.matrix, inputs)
+        """For display mathematics with amsmath, within the width of an article's page."""
+        inputs, tidy = [*self.joints, *self.parameters], self._textbook or not self.definitions
+        return latex_of(self.definitions, self.matrix, self.rows, self.columns, inputs, tidy)
 
     def python(self) -> str:
         """Source code of `jacobian(q, p)` or `value(q, p)`, for one pose and all the parameters."""
@@ -94,7 +118,7 @@ class ClosedForm(Printable):
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str | None]:
         """Typesetting pages of definitions would stall a notebook, so a long form comes as text."""
-        if len(self.definitions) <= 30:
+        if self._textbook or len(self.definitions) <= 30:
             return {"text/plain": str(self), "text/latex": f"$${self.latex()}$$"}
         return {"text/plain": str(self)}
 
@@ -109,6 +133,7 @@ def inspect(
     rows: Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
     general: bool = False,
+    textbook: bool = False,
     tip: str | None = None,
     base: str | None = None,
     instrument_link: str | None = None,
@@ -131,6 +156,10 @@ def inspect(
     general : bool
         Keep the parameters whose nominal value is zero. By default those errors are zero, as in
         a textbook; the other parameters stay symbols either way.
+    textbook : bool
+        The short form of a serial arm: right angles are put in, sines and cosines go by names
+        such as c1 and s23, and common factors are drawn out. The set-up's columns are left out,
+        unless `columns` names them.
 
     Examples
     --------
@@ -140,58 +169,89 @@ def inspect(
     [-r*sin(theta), cos(theta)],
     [ r*cos(theta), sin(theta)]])
     """
+    if general and textbook:
+        raise InputError("--textbook puts in the zeros that --general keeps; drop one of them")
     options = ModelOptions(tip, convention, length_unit, angle_unit, base, instrument_link)
     description = describe(model, options)[0]
     robot = Evaluator(description, Interpreter(description))
     measurement = robot.measurement(kind or robot.kinds[0])
-    program = Program(description)
-    kernel = program.kernel(robot.kinds.index(measurement.name), derivatives=not value)
-    graph, variables = kernel.values[0].graph, (*robot.parameter_names, *robot.joint_names)
+    variables = (*robot.parameter_names, *robot.joint_names)
 
     row_names = measurement.columns if value else measurement.row_names
     chosen_rows = _places("row", rows, row_names)
-    chosen = [] if value else _places("parameter or joint", columns, variables)
-    if columns is None and not value:
-        chosen = free_columns(robot, measurement.name, None).tolist()
-    zero = graph.constant(0)
     if value:
-        entries = [kernel.values[i] for i in chosen_rows]
+        chosen = []
+    elif columns is None:
+        chosen = _usual_columns(robot, measurement.name, textbook)
     else:
-        entries = [kernel.jacobian.get((j, i), zero) for i in chosen_rows for j in chosen]
+        chosen = _places("parameter or joint", columns, variables)
 
-    idle = [] if general else np.flatnonzero(robot.nominal == 0).tolist()
-    labels = {
-        name: program.nodes[i]
-        for name, i in description.labels.items()
-        if 0 <= i < len(program.nodes)
-    }
-    nodes = unlink([*entries, *labels.values()], {graph.leaf("parameter", i): zero for i in idle})
-    joints = tuple(map(Symbol, robot.joint_names))
-    parameters = tuple(map(Symbol, robot.parameter_names))
-    definitions, expressions = to_sympy(
-        nodes[: len(entries)],
-        {"input": joints, "parameter": parameters},
-        dict(zip(labels, nodes[len(entries) :], strict=True)),
+    # Whoever has the model at hand has its symbols, which are real. A name or a file gives none.
+    assumptions = {} if isinstance(model, str | PathLike) else {"real": True}
+    joints = tuple(Symbol(name, **assumptions) for name in robot.joint_names)
+    parameters = tuple(Symbol(name, **assumptions) for name in robot.parameter_names)
+    request = Request(measurement.name, chosen_rows, None if value else chosen, joints, parameters)
+    form = (
+        textbook_form(description, request)
+        if textbook
+        else plain_form(description, request, general)
     )
-    title = f"{robot.name}: {'' if value else 'Jacobian of '}{measurement.name}"
+
+    uncertain = np.array(sorted({j for j in chosen if j < len(parameters)}), np.intp)
     return ClosedForm(
-        f"{title}, with the parameters of nominal value zero at zero" if idle else title,
-        ImmutableMatrix(len(chosen_rows), len(chosen) or 1, expressions),
-        definitions,
+        f"{robot.name}: {'' if value else 'Jacobian of '}{measurement.name}{form.remarks}",
+        ImmutableMatrix(len(chosen_rows), len(chosen) or 1, form.entries),
+        form.definitions,
         tuple(row_names[i] for i in chosen_rows),
         tuple(variables[j] for j in chosen),
         joints,
         parameters,
-        _effects(robot, [j for j in chosen if j < len(parameters)]),
+        _main_effects(robot, measurement, uncertain),
+        combinations(robot, measurement.name, uncertain) if len(uncertain) > 1 else (),
+        tuple(_shown_effects(robot, measurement, uncertain).items()),
+        textbook,
     )
 
 
-def _effects(robot: Evaluator, columns: list[int]) -> dict[str, float]:
-    if not columns:
+def _usual_columns(robot: Evaluator, kind: str, textbook: bool) -> list[int]:
+    columns = free_columns(robot, kind, None).tolist()
+    links = [j for j in columns if not robot.is_setup[j]]
+    return links if textbook and links else columns
+
+
+def _effects(robot: Evaluator, kind: str, rows: slice, columns: Ints) -> dict[str, float]:
+    if not len(columns):
         return {}
-    sizes = np.linalg.norm(task_effect(robot, None, np.array(columns), robot.nominal), axis=0)
+    moves = effect_on(robot, kind, None, columns, robot.nominal)[:, rows]
+    sizes: Floats = np.sqrt(np.square(moves).sum(axis=(0, 1)))
     names = (robot.parameter_names[j] for j in columns)
-    return dict(zip(names, sizes.round(14).tolist(), strict=True))
+    return dict(zip(names, np.where(sizes < _NO_EFFECT, 0, sizes).tolist(), strict=True))
+
+
+def _main_effects(
+    robot: Evaluator, measurement: MeasurementType, columns: Ints
+) -> dict[str, float]:
+    if robot.position:
+        return _effects(robot, robot.position.name, slice(3), columns)
+    return _effects(robot, measurement.name, measurement.quantities[0].rows, columns)
+
+
+def _shown_effects(
+    robot: Evaluator, measurement: MeasurementType, columns: Ints
+) -> dict[str, dict[str, float]]:
+    """On each quantity of the measurement that they change, and on the tool if that is known."""
+    effects = {}
+    for quantity in measurement.quantities[1 if measurement.locates_target else 0 :]:
+        unit, factor = shown(quantity.unit)
+        sizes = _effects(robot, measurement.name, quantity.rows, columns)
+        heading = "change per sigma" if unit == "1" else f"{unit} per sigma"
+        if heading in effects:  # the unit has come before
+            heading += f" from {measurement.row_names[quantity.rows.start]} on"
+        effects[heading] = {name: factor * size for name, size in sizes.items() if size}
+    if tool := measurement if measurement.locates_target else robot.position:
+        sizes = _effects(robot, tool.name, slice(3), columns)
+        effects[_AT_THE_TOOL] = {name: 1e3 * size for name, size in sizes.items()}
+    return effects
 
 
 def _places(what: str, chosen: Sequence[str] | None, names: Sequence[str]) -> list[int]:

@@ -108,7 +108,9 @@ class StandIn(Symbol):
         return self.value.doit(**hints)
 
     def sort_key(self, order: Any = None) -> Any:
-        return sympy.Symbol(self.name).sort_key(order)
+        """After the symbols, and in the order of definition."""
+        one = sympy.S.One
+        return (2, 1, "StandIn"), (1, (self.serial,)), one.sort_key(), one
 
     def _hashable_content(self) -> tuple[str, int]:
         return self.label, self.serial

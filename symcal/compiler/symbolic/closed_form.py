@@ -5,16 +5,20 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr
+from sympy.functions.elementary.miscellaneous import Rem
 from sympy.simplify.fu import TR5, TR10i
 
 from symcal.compiler.graph import Node, live
 from symcal.compiler.optimise import depth_first
+from symcal.model.stand_ins import StandIn, is_symbol
+
+Leaves = Mapping[str, Sequence[Expr]]  # the symbols of the inputs and of the parameters, by op
 
 # SymPy has no time limit, so the graph says beforehand how much work it would be given.
 _MOST_TERMS, _MOST_TERMS_IN_ALL, _MOST_SIZE = 40, 400, 300
@@ -24,6 +28,7 @@ _RELATIONS = {"less": sympy.Lt, "less_equal": sympy.Le, "equal": sympy.Eq}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
+    "margin": lambda a, b: a - b,
     "mul": lambda a, b: a * b,
     "neg": lambda a: -a,
     "reciprocal": lambda a: 1 / a,
@@ -32,18 +37,37 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sign": lambda a: sympy.sign(a, evaluate=False),
     "min": lambda a, b: sympy.Min(a, b, evaluate=False),
     "max": lambda a, b: sympy.Max(a, b, evaluate=False),
+    "fmod": lambda a, b: Rem(a, b, evaluate=False),
     "atan2": lambda a, b: sympy.atan(a) if b == 1 else sympy.atan2(a, b, evaluate=False),
     **{
         name: getattr(sympy, name)
-        for name in ["sqrt", "sin", "cos", "asin", "acos", "exp", "log", "tanh"]
+        for name in (
+            *("sqrt", "exp", "log", "floor", "sin", "cos", "sinc", "asin", "acos"),
+            *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+        )
     },
 }
 
 
+class Glossary:
+    """Definitions in order, under names that differ from each other and from the `taken` ones."""
+
+    def __init__(self, taken: Iterable[str]) -> None:
+        self.definitions: list[tuple[Expr, Expr]] = []
+        self.taken = set(taken)
+
+    def define(self, name: str, value: Expr) -> Expr:
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        self.definitions.append((StandIn(value, name), value))
+        return self.definitions[-1][0]
+
+
 def to_sympy(
-    roots: Sequence[Node], leaves: Mapping[str, Sequence[Symbol]], labels: Mapping[str, Node]
-) -> tuple[list[tuple[Symbol, Expr]], list[Expr]]:
-    """Definitions in order, and `roots` in terms of them. `leaves` has the symbols by op."""
+    roots: Sequence[Node], leaves: Leaves, glossary: Glossary, labels: Mapping[str, Node]
+) -> list[Expr]:
+    """`roots` in terms of what this adds to the `glossary`."""
     # What the model names comes first, as it was declared, and all else just before it is needed.
     needed = set(live(roots))
     order = depth_first([*(node for node in labels.values() if node in needed), *roots], set())
@@ -55,30 +79,33 @@ def to_sympy(
             named.setdefault(node.operands[0], (label, -1))
         else:
             named.setdefault(node, (label, 1))
-    taken = {symbol.name for symbols in leaves.values() for symbol in symbols}
     numbered = (f"t{i}" for i in itertools.count(1))
-    unused = (name for name in numbered if name not in labels and name not in taken)
+    unused = (name for name in numbered if name not in labels and name not in glossary.taken)
 
-    definitions: list[tuple[Symbol, Expr]] = []
     written: dict[Node, Expr] = {}
     length: dict[Node, int] = {}
     for node in order:
         written[node] = _expression(node, written, leaves)
         length[node] = bool(node.operands) + sum(length[x] for x in node.operands)
         scaled = node.op == "mul" and "constant" in (x.op for x in node.operands)
-        if node.op == "neg" or scaled or (node.op in ("sin", "cos") and length[node] == 1):
+        is_wave = node.op in ("sin", "cos") and length[node] == 1 and node not in named
+        if node.op == "neg" or scaled or is_wave:
             length[node] -= 1  # as short as a name would be
-        if small or not length[node] or node.op in _RELATIONS or written[node].is_Atom:
+        is_atom = written[node].is_Atom or is_symbol(written[node])
+        if small or not length[node] or node.op in _RELATIONS or is_atom:
             continue
         if node in named or uses[node] > 1 or length[node] > _LONGEST_LINE:
             name, sign = named.get(node) or (next(unused), 1)
-            while name in taken:
-                name += "_"
-            taken.add(name)
-            definitions.append((Symbol(name), sign * written[node]))
-            written[node], length[node] = sign * definitions[-1][0], 0
+            written[node], length[node] = sign * glossary.define(name, sign * written[node]), 0
     results = {root: _simplified(written[root]) if small else written[root] for root in set(roots)}
-    return definitions, [results[root] for root in roots]
+    return [results[root] for root in roots]
+
+
+def written_out(root: Node, leaves: Leaves) -> Expr:
+    written: dict[Node, Expr] = {}
+    for node in live([root]):
+        written[node] = _expression(node, written, leaves)
+    return written[root]
 
 
 def _is_small(order: Sequence[Node], roots: Sequence[Node]) -> bool:
@@ -87,7 +114,7 @@ def _is_small(order: Sequence[Node], roots: Sequence[Node]) -> bool:
     for node in order:
         counts = [terms[x] for x in node.operands]
         size[node] = 1 + sum(size[x] for x in node.operands)
-        if node.op in ("add", "sub", "neg"):
+        if node.op in ("add", "sub", "margin", "neg"):
             terms[node] = sum(counts)
         else:
             terms[node] = math.prod(counts) if node.op == "mul" else 1
@@ -96,16 +123,14 @@ def _is_small(order: Sequence[Node], roots: Sequence[Node]) -> bool:
     return sum(terms[root] for root in set(roots)) <= _MOST_TERMS_IN_ALL
 
 
-def _expression(
-    node: Node, written: Mapping[Node, Expr], leaves: Mapping[str, Sequence[Symbol]]
-) -> Expr:
+def _expression(node: Node, written: Mapping[Node, Expr], leaves: Leaves) -> Expr:
     def condition(test: Node) -> Any:
         if test.op in _RELATIONS:
             return _RELATIONS[test.op](*(written[x] for x in test.operands))
         return sympy.Ne(written[test], 0)
 
     if node.op == "constant":
-        return _number(node.number)
+        return number(node.number)
     if not node.operands:
         return leaves[node.op][int(node.number)]
     if node.op in _RELATIONS:
@@ -116,7 +141,7 @@ def _expression(
     return _FUNCTIONS[node.op](*(written[x] for x in node.operands))
 
 
-def _number(value: float) -> Expr:
+def number(value: float) -> Expr:
     if math.isfinite(value):
         for unit, size in ((sympy.S.One, 1.0), (sympy.pi, math.pi)):
             fraction = Fraction(value / size).limit_denominator(4 if size == 1 else 12)

@@ -1,4 +1,4 @@
-"""Closed forms as text, LaTeX and Python, in each of which a user's name stays a mere name."""
+"""Closed forms as text and Python, in each of which a user's name stays a mere name."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
-from sympy.printing.latex import LatexPrinter
 from sympy.printing.numpy import NumPyPrinter
 from sympy.printing.str import StrPrinter
 
+from symcal.model.stand_ins import symbols_in
+
 Definitions = Sequence[tuple[Symbol, Expr]]
-_LATEX_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-_LATEX_SPECIAL |= {character: f"\\{character}" for character in "#$%&_{}"}
-_LATEX_SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "\n": " "}
 _RESERVED = {"numpy", "functools", "q", "p", "abs", "len", "float"}
 
 
@@ -34,24 +32,6 @@ def text_of(expressions: Iterable[Expr], tidy: bool) -> list[str]:
     """Sorting the terms, as `tidy` asks, would take most of the time on a large model."""
     printer = _Text({"order": None if tidy else "none"})
     return [printer.doprint(expression) for expression in expressions]
-
-
-def latex_name(name: str) -> str:
-    if re.fullmatch(r"[A-Za-z]+\d*(_[A-Za-z0-9]+)?", name):
-        if re.fullmatch(r"d(theta|alpha|beta|gamma)\d*", name):
-            return r"\delta" + sympy.latex(Symbol(name[1:]))
-        return sympy.latex(Symbol(name))
-    return r"\text{" + "".join(_LATEX_SPECIAL.get(character, character) for character in name) + "}"
-
-
-def latex_of(
-    title: str, definitions: Definitions, matrix: sympy.MatrixBase, inputs: Iterable[Symbol]
-) -> str:
-    names = {x: latex_name(x.name) for x in [*inputs, *(symbol for symbol, _ in definitions)]}
-    printer = LatexPrinter({"symbol_names": names, "order": "none" if definitions else None})
-    lines = [f"{names[symbol]} &= {printer.doprint(value)}" for symbol, value in definitions]
-    lines.append(f"{latex_name(title)} &= {printer.doprint(matrix)}")
-    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
 def python_of(
@@ -71,8 +51,11 @@ def python_of(
         def _print_Float(self, number: Any) -> str:
             return repr(float(number))
 
+        def _print_Rem(self, call: Any) -> str:
+            return f"numpy.fmod({', '.join(map(self.doprint, call.args))})"
+
     printer = Python({"order": "none" if definitions else None})
-    used = set().union(matrix.free_symbols, *(value.free_symbols for _, value in definitions))
+    used = symbols_in([*matrix, *(value for _, value in definitions)])
     body = [
         f"{names[symbol]} = {source}[{i}]"
         for source, symbols in (("q", joints), ("p", parameters))

@@ -15,11 +15,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Ints, Mask
-from symcal.runtime.base.formatting import Printable, table
+from symcal.runtime.base.formatting import Printable
 from symcal.runtime.base.linalg import qr_r
 from symcal.runtime.description.schema import SETUP, Parameter, has_role
-from symcal.runtime.kinematics.evaluator import Parameters
+from symcal.runtime.kinematics.evaluator import Evaluator, Parameters
 from symcal.runtime.kinematics.interface import Kinematics, evaluator_of
+from symcal.runtime.observability.base_parameters import (
+    base_parameters,
+    formulas_of,
+    listed,
+    shares_of,
+)
 from symcal.runtime.observability.rank import (
     free_columns,
     has_effect,
@@ -33,7 +39,6 @@ from symcal.runtime.problem.state import State
 _TIE = 1e-6  # condition numbers this close, relatively, count as equal
 _TYPICAL_POSES = 100
 _INVOLVED = 1e-4  # a column with a smaller part in the dependencies is there by rounding
-_NO_SHARE = 1e-6  # likewise, of a kept column in an absorbed one
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,6 +59,8 @@ class Pruning(Printable):
         Of the scaled Jacobian of the kept parameters.
     expected : Expected or None
         The position error to expect after those 100 poses.
+    combinations : tuple of str
+        The base parameters that are sums of several, as formulas such as "d2 + d3 + d4".
     """
 
     kind: str
@@ -63,6 +70,7 @@ class Pruning(Printable):
     weak: dict[str, float]
     condition: float
     expected: Expected | None
+    combinations: tuple[str, ...] = ()
 
     @property
     def rank(self) -> int:
@@ -78,12 +86,9 @@ class Pruning(Printable):
         if self.no_effect:
             parts.append(f"No effect ({len(self.no_effect)}): {', '.join(self.no_effect)}")
         if self.absorbed:
-            rows = [
-                [f"  {name}", " ".join(f"{c:+.3g} {other}" for other, c in shares.items())]
-                for name, shares in self.absorbed.items()
-            ]
-            title = f"Absorbed ({len(rows)}), each error showing up in the kept ones as (SI):"
-            parts.append(f"{title}\n{table(rows, align='<<')}")
+            parts.append(f"Absorbed ({len(self.absorbed)}): {', '.join(self.absorbed)}")
+            # A result that an earlier release pickled has only the numbers.
+            parts.append(listed(self.combinations or formulas_of(self.kept, self.absorbed)))
         if self.weak:
             ratios = ", ".join(f"{name} ({ratio:.1f}x)" for name, ratio in self.weak.items())
             parts.append(
@@ -127,17 +132,15 @@ def prune(
     kept = independent(matrix, considered, np.isin(columns, evaluator.indices(prefer)))
 
     names = np.array([parameter.name for parameter in considered])
-    prior, active = evaluator.prior_sigma[columns], has_effect(matrix)
-    solution = np.linalg.pinv(matrix[:, kept], rcond=0)
+    active, prior = has_effect(matrix), evaluator.prior_sigma[columns]
+    dropped = np.setdiff1d(np.flatnonzero(active), kept)
     absorbed = {}
-    for column in np.setdiff1d(np.flatnonzero(active), kept):
-        shares = solution @ matrix[:, column]
+    for column, shares in zip(dropped, shares_of(matrix, kept, dropped).T, strict=True):
         weight = np.abs(shares) * np.linalg.norm(matrix[:, kept], axis=0)
-        order = np.argsort(-weight.round(9), kind="stable")
-        order = order[weight[order] > _NO_SHARE * weight.max()]
+        order = np.argsort(-weight.round(9), kind="stable")[: np.count_nonzero(shares)]
         shares *= prior[kept] / prior[column]
         absorbed[str(names[column])] = {str(names[kept[i]]): float(shares[i]) for i in order}
-    ratios = np.linalg.norm(solution, axis=1)
+    ratios = np.linalg.norm(np.linalg.pinv(matrix[:, kept], rcond=0), axis=1)
     state = State(problem.parameters, values, values, columns)
     return Pruning(
         kind,
@@ -147,7 +150,17 @@ def prune(
         {str(names[i]): float(r) for i, r in zip(kept, ratios, strict=True) if r > 1},
         float(np.linalg.cond(matrix[:, kept])) if len(kept) else np.inf,
         propagate_covariance(problem, state, everything.T @ everything),
+        base_parameters(problem, values, columns[kept], columns[dropped]),
     )
+
+
+def combinations(robot: Evaluator, kind: str, columns: Ints) -> tuple[str, ...]:
+    """Those of `prune`, for some parameters, without the rest of its work."""
+    problem, values = nominal_problem(robot, kind)
+    matrix = spread_jacobian(problem, values, columns)
+    kept = independent(matrix, [robot.parameters[i] for i in columns])
+    dropped = np.setdiff1d(np.flatnonzero(has_effect(matrix)), kept)
+    return base_parameters(problem, values, columns[kept], columns[dropped])
 
 
 def independent(

@@ -14,9 +14,17 @@ def task_effect(
     robot: Evaluator, target: ArrayLike | None, columns: Ints, vector: Floats
 ) -> Floats:
     """E such that |E z|^2 is the mean square position error over `target`, for scaled errors z."""
-    q, (kind, rows) = target_poses(robot, target), accuracy_metric(robot)
-    jacobian = robot.evaluate_checked(kind, q, vector, columns, None)[1][:, rows]
-    return jacobian.reshape(-1, len(columns)) * robot.prior_sigma[columns] / np.sqrt(len(q))
+    kind, rows = accuracy_metric(robot)
+    return effect_on(robot, kind, target, columns, vector)[:, rows].reshape(-1, len(columns))
+
+
+def effect_on(
+    robot: Evaluator, kind: str, target: ArrayLike | None, columns: Ints, vector: Floats
+) -> Floats:
+    """The same for any measurement, in its own units, and of shape (poses, rows, columns)."""
+    q = target_poses(robot, target)
+    jacobian = robot.evaluate_checked(kind, q, vector, columns, None)[1]
+    return jacobian * robot.prior_sigma[columns] / np.sqrt(len(q))
 
 
 def accuracy_metric(robot: Evaluator) -> tuple[str, slice]:

@@ -1,0 +1,206 @@
+"""Closed forms as LaTeX: plain ASCII that needs only amsmath, and that fits an article's page.
+
+TeX breaks no display by itself. So a long sum goes over several lines, a part of a long product
+gets a name, and a form that is longer than a page comes as several displays.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+
+import sympy
+from sympy import Expr
+from sympy.printing.latex import LatexPrinter
+
+from symcal.compiler.symbolic.printing import Definitions
+from symcal.model.stand_ins import is_symbol
+
+# Widths are in digits of a 10 pt article, whose text is 345 pt, or 69 of them, wide.
+_PAGE_WIDTH = 66
+_LEAST_ROOM = 24  # for a formula, however long the name before it
+_PAGE_LINES, _DISPLAY_LINES = 32, 12
+
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+).split()
+_GREEK = {chr(ord("α") + i): name for i, name in enumerate(_GREEK_NAMES)}  # noqa: RUF001
+_GREEK |= {letter.upper(): name.title() for letter, name in _GREEK.items() if name != "varsigma"}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_SPECIAL |= {character: f"\\{character}" for character in "#$%&_{}"}
+_SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
+_LETTER = "|".join([*_GREEK_NAMES, *_GREEK, "[A-Za-z]"])
+# As in dtheta2, c2m3, L3z and p2_x1.
+_MATHEMATICAL = re.compile(
+    rf"(?:([δΔ]|d(?=theta|alpha|beta|gamma|[αβγθ]))?({_LETTER}))(\d[a-z\d]*|t[xyz]\d*)?"
+    r"(?:_([A-Za-z\d]+))?",
+    re.ASCII,
+)
+
+
+def latex_name(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name)  # which makes digits of subscripts
+    if match := _MATHEMATICAL.fullmatch(name):
+        change, letter, *indices = match.groups()
+        prefix = f"{_letter('delta' if change == 'd' else change)} " if change else ""
+        subscript = ",".join(filter(None, indices))
+        return prefix + _letter(letter) + (f"_{{{subscript}}}" if subscript else "")
+    runs = itertools.groupby(name, _GREEK.__contains__)
+    return "".join(
+        "".join(f"{{{_letter(x)}}}" for x in run)
+        if is_greek
+        else r"\text{" + "".join(map(_text, run)) + "}"
+        for is_greek, run in runs
+    )
+
+
+def _letter(letter: str) -> str:
+    name = _GREEK.get(letter, letter)
+    return sympy.latex(sympy.Symbol(name))
+
+
+def _text(character: str) -> str:
+    """pdflatex has no glyph for most of Unicode, so there the code point must do."""
+    if character in _SPECIAL or " " <= character <= "~":
+        return _SPECIAL.get(character, character)
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return f"[U+{ord(character):04X}]"
+
+
+def latex_of(
+    definitions: Definitions,
+    matrix: sympy.MatrixBase,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    inputs: Iterable[Expr],
+    tidy: bool,
+) -> str:
+    """The content of a display. A measurement itself has no `columns`."""
+    page = _Page([*inputs, *(symbol for symbol, _ in definitions)], tidy)
+    whole = "J" if columns else "f"
+    labels = [latex_name(column) for column in columns] or [""]
+    titles = {
+        (i, j): f"{whole}_{{{','.join(filter(None, [latex_name(row), label]))}}}"
+        for j, label in enumerate(labels)
+        for i, row in enumerate(rows)
+    }
+    page.leave_room_for([*titles.values(), *(page.names[symbol] for symbol, _ in definitions)])
+    for symbol, value in definitions:
+        page.add(page.names[symbol], value)
+    if not page.add_matrix(whole, matrix):
+        for j, label in enumerate(labels):
+            if not (columns and page.add_matrix(f"J_{{{label}}}", matrix[:, j])):
+                for i in (i for i in range(len(rows)) if matrix[i, j] != 0 or not columns):
+                    page.add(titles[i, j], matrix[i, j])
+    displays = (
+        "\\begin{aligned}\n" + " \\\\\n".join(x) + "\n\\end{aligned}" for x in page.displays()
+    )
+    return "\n$$\n$$\n".join(displays)
+
+
+class _Page:
+    def __init__(self, symbols: Iterable[Expr], tidy: bool) -> None:
+        self.names: dict[Expr, str] = {}
+        self._taken: set[str] = set()
+        self._lines: list[str] = []
+        self._room: float = _PAGE_WIDTH
+        self._parts = (sympy.Dummy(f"u{i}") for i in itertools.count(1))
+        for symbol in symbols:
+            self._declare(symbol)
+        self._tidy = tidy
+        self._printer = LatexPrinter(
+            {"symbol_names": self.names, "order": None if tidy else "none"}
+        )
+
+    def leave_room_for(self, titles: Iterable[str]) -> None:
+        widest = max(_width(f"{title} =") for title in [*titles, "u_{100}"])
+        self._room = max(_PAGE_WIDTH - widest, _LEAST_ROOM)
+
+    def add(self, title: str, value: Expr) -> None:
+        terms = value.as_ordered_terms() if self._tidy else sympy.Add.make_args(value)
+        first, *rest = (self._printer.doprint(self._narrowed(term)) for term in terms)
+        lines = [first]
+        for term in rest:
+            signed = term if term.startswith("-") else f"+ {term}"
+            if _width(f"{lines[-1]} {signed}") > self._room:
+                lines.append(rf"\quad {{}}{signed}")
+            else:
+                lines[-1] += f" {signed}"
+        self._lines += [f"{title} &= {lines[0]}", *(f"&{line}" for line in lines[1:])]
+
+    def add_matrix(self, title: str, matrix: sympy.MatrixBase) -> bool:
+        """Unless it does not fit."""
+        widths = (
+            max(_width(self._printer.doprint(x)) for x in column) for column in matrix.T.tolist()
+        )
+        if any(total > self._room for total in itertools.accumulate(x + 3 for x in widths)):
+            return False
+        line = f"{title} &= {self._printer.doprint(matrix)}"
+        if fits := _height(line) <= _PAGE_LINES:
+            self._lines.append(line)
+        return fits
+
+    def displays(self) -> list[list[str]]:
+        if sum(map(_height, self._lines)) <= _PAGE_LINES:
+            return [self._lines]
+        displays: list[list[str]] = [[]]
+        for line in self._lines:
+            if sum(map(_height, displays[-1])) >= _DISPLAY_LINES:
+                displays.append([])
+            displays[-1].append(line)
+        return displays
+
+    def _declare(self, symbol: Expr) -> None:
+        name = latex_name(symbol.name)
+        while name in self._taken:  # as theta and its Greek letter would be
+            name = rf"\bar{{{name}}}"
+        self._taken.add(name)
+        self.names[symbol] = name
+
+    def _narrowed(self, term: Expr) -> Expr:
+        """With names for its widest parts, until it fits on a line after a sign."""
+        while _width(rf"\quad + {self._printer.doprint(term)}") > self._room:
+            parts = list(_parts(term))
+            if not parts and len(term.args) > 3 and term.is_Mul:
+                parts = [sympy.Mul(*term.args[len(term.args) // 2 :])]
+            if not parts:
+                break
+            part = max(parts, key=lambda x: _width(self._printer.doprint(x)))
+            self._declare(name := next(self._parts))
+            self.add(self.names[name], part)
+            term = term.xreplace({part: name}) if part in _parts(term) else term / part * name
+        return term
+
+
+def _parts(expression: sympy.Basic) -> Iterator[Expr]:
+    """Its largest proper parts that have a value and are more than a symbol or a number."""
+    for part in () if is_symbol(expression) else expression.args:
+        if not isinstance(part, Expr):
+            yield from _parts(part)
+        elif not (part.is_Atom or is_symbol(part)):
+            yield part
+
+
+def _width(latex: str) -> float:
+    """An estimate that errs on the wide side."""
+    if "\\\\" in latex:  # cases
+        before, _, inner = latex.partition(r"\begin{cases}")
+        inner, _, after = inner.rpartition(r"\end{cases}")
+        cells = [row.partition("&") for row in inner.split("\\\\")]
+        widest = (max(_width(row[k]) for row in cells) for k in (0, 2))
+        return sum(widest) + 5 + sum(map(_width, (before + after).split("\\\\")))
+    latex = re.sub(r"\\(left|right|text|operatorname|frac|mathrm|bar)\b|[{}_^ ]", "", latex)
+    latex = re.sub(r"\\(sin|cos|tan|log|exp|min|max|quad|wedge|vee|sqrt)", "wide", latex)
+    latex = re.sub(r"\\[A-Za-z]+", "A", latex)
+    widths = (2.6 if x in "+-=<>" else 1.6 if x.isupper() or x in "mw" else 1 for x in latex)
+    return sum(widths)
+
+
+def _height(line: str) -> int:
+    return 1 + line.count("\\\\") + line.count(r"\frac")
