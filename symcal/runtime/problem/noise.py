@@ -30,11 +30,28 @@ class Noise:
     sigma: Floats  # of the instrument, by Jacobian row
     effective_parameters: Floats  # that the fit took from each quantity
     correlation: float = 0.0  # between the readings of one pose
+    understated: bool = False  # whether the residuals have shown a stated sigma to be too low
 
     @classmethod
     def before_fitting(cls, table: Observations) -> Noise:
         sigma = instrument_sigma(table.measurement, table.sigma)
         return cls(sigma, np.zeros(len(table.measurement.quantities)))
+
+    def floor(self, table: Observations) -> Floats:
+        """The least that `sigma` may become: NaN for a row that is ignored."""
+        if table.sigma is None:
+            return LEAST_NOISE * np.array(table.measurement.noise)
+        return np.where(np.isinf(table.sigma), np.nan, table.sigma)
+
+    def taken_from_poses(self, table: Observations) -> Floats:
+        """The effective parameters, less those that only say where one feature is from another."""
+        slots = np.array([channel.slots for channel in table.channels[0]])
+        own, total = np.count_nonzero(slots[1:] != slots[0]), self.effective_parameters.sum()
+        return (
+            self.effective_parameters * max(1 - own / total, 0)
+            if total
+            else self.effective_parameters
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +88,7 @@ class NoiseModel:
     ) -> tuple[Noise, Whitener, bool]:
         """The noise and its whitener anew, under these weights, and whether they have settled."""
         table = self.table
-        if table.sigma is not None:
+        if table.sigma is not None and not noise.understated:
             return noise, whitener, True
 
         def squares(whitener: Whitener) -> Floats:
@@ -90,11 +107,11 @@ class NoiseModel:
     def _sigma_anew(self, noise: Noise, sums: Floats, counts: Floats) -> Floats:
         sigma, typical = noise.sigma.copy(), np.array(self.table.measurement.noise)
         for quantity, used in zip(
-            self.table.measurement.quantities, noise.effective_parameters, strict=True
+            self.table.measurement.quantities, noise.taken_from_poses(self.table), strict=True
         ):
             rows = quantity.rows
             freedom = counts[rows].sum() - used
             lacking = np.clip(LEAST_FREEDOM - freedom, 0, LEAST_FREEDOM)
             filling = lacking * np.mean((typical[rows] / sigma[rows]) ** 2)
             sigma[rows] *= np.sqrt((sums[rows].sum() + filling) / max(freedom, LEAST_FREEDOM))
-        return np.maximum(sigma, LEAST_NOISE * typical)
+        return np.fmax(sigma, noise.floor(self.table))
