@@ -93,18 +93,17 @@ class ClosedForm(Printable):
 
     def sparsity(self) -> str:
         """Which entries are not zero, and each parameter's effect."""
+        if not self.columns:
+            return ""
+        # A form that an earlier release pickled has only `effects`.
         in_mm = {name: 1e3 * effect for name, effect in self.effects.items()}
-        effects = dict(self._shown_effects) or {_AT_THE_TOOL: in_mm}  # as an earlier release stored
+        effects = dict(self._shown_effects) or {_AT_THE_TOOL: in_mm}
+        sizes = [_figures(each, self.columns) for each in effects.values()]
         lines = [("", *self.rows, *effects)]
         for j, column in enumerate(self.columns):
             marks = ("." if entry == 0 else "#" for entry in self.matrix[:, j])
-            sizes = (figure(each[column]) if column in each else "" for each in effects.values())
-            lines.append((column, *marks, *sizes))
-        # The last heading may overhang, so that its numbers stay beside their names.
-        *header, last = lines[0]
-        first, *rest = table([(*header, "-"), *lines[1:]]).split("\n")
-        width = max((len(line[-1]) for line in lines[1:]), default=1)
-        return "\n".join([first[: -max(width, 1)] + last, *rest]) if self.columns else ""
+            lines.append((column, *marks, *(each[j] for each in sizes)))
+        return table(lines, "<" + ">" * len(self.rows) + "<" * len(effects))
 
     def latex(self) -> str:
         """For display mathematics with amsmath, within the width of an article's page."""
@@ -211,6 +210,12 @@ def inspect(
         tuple(_shown_effects(robot, measurement, uncertain).items()),
         textbook,
     )
+
+
+def _figures(values: dict[str, float], names: Sequence[str]) -> list[str]:
+    """Aligned to the right among themselves, so that they need not stand under a heading's end."""
+    figures = [figure(values[name]) if name in values else "" for name in names]
+    return [x.rjust(max(map(len, figures))) for x in figures]
 
 
 def _usual_columns(robot: Evaluator, kind: str, textbook: bool) -> list[int]:

@@ -161,22 +161,26 @@ def _combine(scaled: Sequence[tuple[Gradient, Node]]) -> Gradient:
 
 
 def choice(node: Node) -> tuple[Node, Node, Node]:
-    """A branch as (condition, first, second). At a tie with a constant, the other side is taken."""
+    """A branch as (condition, first, second)."""
     if node.op == "select":
         condition, first, second = node.operands
         return condition, first, second
-    first, second = sorted(node.operands, key=lambda x: x.op != "constant")
+    first, second = node.operands
     ordered = (first, second) if node.op == "min" else (second, first)
     return node.graph.apply("less", *ordered), first, second
 
 
 def _branch(node: Node, tangents: dict[Node, Gradient]) -> Gradient:
+    """At a tie, min and max take the mean slope, so that max(x, 0) + min(x, 0) has that of x."""
+    apply, zero = node.graph.apply, node.graph.constant(0)
     condition, *sides = choice(node)
-    first, second = (tangents[side] for side in sides)
-    return {
-        leaf: node.graph.apply("select", condition, first.get(leaf, 0), second.get(leaf, 0))
-        for leaf in first | second
-    }
+    gradient = {}
+    for leaf in tangents[sides[0]] | tangents[sides[1]]:
+        first, second = (tangents[side].get(leaf, zero) for side in sides)
+        if node.op != "select":
+            second = apply("select", apply("equal", *sides), (first + second) * 0.5, second)
+        gradient[leaf] = apply("select", condition, first, second)
+    return gradient
 
 
 def _steep(node: Node, tangents: dict[Node, Gradient]) -> Gradient:

@@ -15,7 +15,7 @@ import sympy
 from sympy.functions.elementary.miscellaneous import Rem
 
 from symcal.compiler.graph import Node
-from symcal.compiler.guards import guarded_select
+from symcal.compiler.guards import guarded_select, signed_product
 from symcal.errors import InputError
 from symcal.model.frames import Interior
 
@@ -41,6 +41,11 @@ def unsupported(expression: Any) -> InputError:
 
 def _apply(op: str, *operands: Node | float) -> Node:
     return next(x for x in operands if isinstance(x, Node)).graph.apply(op, *operands)
+
+
+def _product(*factors: Node) -> Node:
+    product = factors[0].graph.product(factors)
+    return reduce(signed_product, (x for x in factors if x.op == "sign"), product)
 
 
 def _power(base: Node, exponent: Node) -> Node:
@@ -166,7 +171,7 @@ _OPERATIONS = {
 FUNCTIONS: dict[Any, Callable[..., Node]] = {
     **{function: partial(_apply, op) for function, op in _OPERATIONS.items()},
     sympy.Add: lambda *terms: terms[0].graph.total(terms),
-    sympy.Mul: lambda *factors: factors[0].graph.product(factors),
+    sympy.Mul: _product,
     sympy.Pow: _power,
     sympy.log: _log,
     sympy.UnevaluatedExpr: lambda x: x,

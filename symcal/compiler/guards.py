@@ -14,6 +14,7 @@ Applied Mathematics 50, 1994.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -58,6 +59,19 @@ def guarded_select(condition: Node, first: Node, second: Node) -> Node:
         if special is not None:
             pieces[special] = _with_slope(pieces[special], (first, second)[1 - special], group)
     return graph.apply("select", condition, *pieces)
+
+
+def signed_product(product: Node, sign: Node) -> Node:
+    """A product with the factor sign(x) is a guard too: sign(x) min(|x|, 1) has the slope 1 at 0."""
+    graph, (x,) = product.graph, unlink(sign.operands)
+    (formula,) = unlink([product])
+    for zeros in _ways_to_vanish(x):
+        surface = _Surface(zeros)
+        with contextlib.suppress(NoSeries, RecursionError):  # as at the cusp of a cube root
+            if surface.exists and (slopes := _missing_slopes(graph.constant(0), formula, surface)):
+                here = graph.product(graph.apply("equal", zero, 0) for zero in zeros)
+                product = graph.apply("select", here, graph.link(formula, slopes), product)
+    return product
 
 
 def _comparisons(condition: Node) -> Iterator[Node]:

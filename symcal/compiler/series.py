@@ -76,14 +76,19 @@ class Series:
                 return self._reciprocal(node, n)
             case "sqrt":
                 return self._root(node, n)
-            case "abs":  # from above
-                terms = (term(a, k) for k in range(self.lowest(a), n + 1))
-                first = next((x for x in terms if not x.equals(0)), graph.constant(0))
-                return graph.apply("sign", first) * term(a, n)
+            case "abs":
+                return self._sign(a, n) * term(a, n)
+            case "sign":
+                return self._sign(a, 1) if n == 0 else graph.constant(0)
             case "select" | "min" | "max":
                 condition, first, second = choice(node)
                 return graph.apply("select", term(condition, 0), term(first, n), term(second, n))
         return self._smooth(node, n)
+
+    def _sign(self, node: Node, highest: int) -> Node:
+        """From above: that of its first term, up to the `highest` power."""
+        terms = (self.coefficient(node, k) for k in range(self.lowest(node), highest + 1))
+        return self._graph.apply("sign", next((x for x in terms if not x.equals(0)), 0))
 
     def _reciprocal(self, node: Node, n: int) -> Node:
         """From a y = 1."""

@@ -27,6 +27,7 @@ _CANDIDATES, _POINTS = 1024, 8  # poses that are tried, and those within reach t
 _STEPS = 10.0 ** -np.arange(2, 9)  # of a variable's size, or of 1
 _TOLERANCE = 1e-4  # of the derivative: far above the error of a settled difference
 _SMOOTH = 1e-2  # one-sided slopes that differ by more, relatively, may straddle a kink
+_MOST_VALUES = 4_000_000  # of nodes, that are held at once: 32 MB
 _ROUNDING = 1e-13  # of a value: what computing it may have lost
 
 
@@ -35,22 +36,22 @@ def verify(description: Description, kernels: Sequence[Kernel]) -> None:
     names = [x.name for x in description.parameters] + [x.name for x in description.joints]
     for untyped, kernel in zip(description.measurements, kernels, strict=False):
         measurement = with_its_type(untyped)
-        for point in _points(description, kernel):
-            derived = _jacobian(kernel, point)
-            if wrong := _contradiction(measurement, kernel, point, derived):
-                column, row, slope = wrong
-                pose = zip(names[-kernel.inputs :], point[-kernel.inputs :], strict=True)
-                remedy = (
-                    "this is a fault of symcal's compiler; please report it with the model"
-                    if np.isfinite(derived[column, row])
-                    else "look for a root or an angle of zeros, and use sinc or rotation_vector"
-                )
-                raise JobError(
-                    f"model {description.name!r}, measurement {kernel.name!r}: the derivative of "
-                    f"{measurement.row_names[row]} by {names[column]} is "
-                    f"{derived[column, row]:.6g}, but differences give {slope:.6g}, at "
-                    f"{', '.join(f'{name} = {value:.4g}' for name, value in pose)}; {remedy}"
-                )
+        points = _points(description, kernel)
+        derived = _jacobians(kernel, points)
+        if wrong := _contradiction(measurement, kernel, points, derived):
+            at, column, row, slope = wrong
+            pose = zip(names[-kernel.inputs :], points[at, -kernel.inputs :], strict=True)
+            remedy = (
+                "this is a fault of symcal's compiler; please report it with the model"
+                if np.isfinite(derived[at, column, row])
+                else "look for a root or an angle of zeros, and use sinc or rotation_vector"
+            )
+            raise JobError(
+                f"model {description.name!r}, measurement {kernel.name!r}: the derivative of "
+                f"{measurement.row_names[row]} by {names[column]} is "
+                f"{derived[at, column, row]:.6g}, but differences give {slope:.6g}, at "
+                f"{', '.join(f'{name} = {value:.4g}' for name, value in pose)}; {remedy}"
+            )
 
 
 def _points(description: Description, kernel: Kernel) -> Floats:
@@ -65,41 +66,46 @@ def _points(description: Description, kernel: Kernel) -> Floats:
 
 
 def _evaluate(kernel: Kernel, nodes: Sequence[Node], points: Floats) -> Floats:
-    flat = points.reshape(-1, points.shape[-1])
-    results = evaluate_nodes(live(nodes), flat[:, -kernel.inputs :], flat.T)
-    values = np.array([np.broadcast_to(results[node], len(flat)) for node in nodes])
-    return values.T.reshape(*points.shape[:-1], len(nodes))
+    flat, order = points.reshape(-1, points.shape[-1]), live(nodes)
+    values = np.empty((len(flat), len(nodes)))
+    size = max(_MOST_VALUES // max(len(order), 1), 1)
+    for start in range(0, len(flat), size):
+        block = flat[start : start + size]
+        results = evaluate_nodes(order, block[:, -kernel.inputs :], np.ascontiguousarray(block.T))
+        for i, node in enumerate(nodes):
+            values[start : start + size, i] = results[node]
+    return values.reshape(*points.shape[:-1], len(nodes))
 
 
-def _jacobian(kernel: Kernel, point: Floats) -> Floats:
-    """Of shape (columns, rows)."""
-    jacobian = np.zeros((len(point), kernel.rows))
-    entries = _evaluate(kernel, list(kernel.jacobian.values()), point)
-    for place, entry in zip(kernel.jacobian, entries, strict=True):
-        jacobian[place] = entry
-    return jacobian
+def _jacobians(kernel: Kernel, points: Floats) -> Floats:
+    """Of shape (points, columns, rows)."""
+    jacobians = np.zeros((*points.shape, kernel.rows))
+    entries = _evaluate(kernel, list(kernel.jacobian.values()), points)
+    for (column, row), entry in zip(kernel.jacobian, entries.T, strict=True):
+        jacobians[:, column, row] = entry
+    return jacobians
 
 
 def _contradiction(
-    measurement: MeasurementType, kernel: Kernel, point: Floats, derived: Floats
-) -> tuple[int, int, float] | None:
-    """The column, row and true slope of a derivative that the differences refute, if any."""
-    moves = _STEPS[:, None, None] * np.diag(np.maximum(np.abs(point), 1))
-    steps = moves.sum(axis=2, keepdims=True)
-    behind, here, ahead = _evaluate(
-        kernel, kernel.values, point + np.multiply.outer([-1, 0, 1], moves)
-    )
-    with np.errstate(all="ignore"):  # all of shape (steps, columns, rows)
+    measurement: MeasurementType, kernel: Kernel, points: Floats, derived: Floats
+) -> tuple[int, int, int, float] | None:
+    """The point, column, row and true slope of a derivative that differences refute, if any."""
+    steps = np.multiply.outer(_STEPS, np.maximum(np.abs(points), 1))[..., None]
+    moves = steps * np.eye(points.shape[1])
+    behind, ahead = _evaluate(kernel, kernel.values, points[:, None] + np.array([-moves, moves]))
+    here = np.broadcast_to(_evaluate(kernel, kernel.values, points)[:, None], ahead.shape)
+    with np.errstate(all="ignore"):  # all of shape (steps, points, columns, rows)
         forward = measurement.residual(ahead, here) / steps
         backward = measurement.residual(here, behind) / steps
         central = (forward + backward) / 2
-        size, noise = np.abs(central), _ROUNDING * max(np.abs(here).max(), 1) / steps
+        size = np.abs(central)
+        noise = _ROUNDING * np.abs(here).max(axis=-1, keepdims=True, initial=1) / steps
         steady = np.abs(central[1:] - central[:-1]) + noise[1:] < _TOLERANCE * size[1:]
         steady |= (central[1:] == 0) & (central[:-1] == 0) & (noise[1:] < _TOLERANCE)
         settled = steady & (np.abs(forward - backward) <= _SMOOTH * size)[1:]
         # A fine step must not confirm a derivative merely by being too noisy to tell.
         slack = _TOLERANCE * size + np.minimum(noise, noise[len(_STEPS) // 2])
         confirmed = (np.abs(central - derived) <= slack).any(axis=0)
-    for step, column, row in np.argwhere(settled & ~confirmed):
-        return int(column), int(row), float(central[1 + step, column, row])
+    for step, at, column, row in np.argwhere(settled & ~confirmed).tolist():
+        return at, column, row, float(central[1 + step, at, column, row])
     return None

@@ -178,12 +178,22 @@ class DHModel(Model):
                 parameters[step] = self.offset(name, unit=unit, nominal=nominal)
             elif uncertain.get(step, True):
                 parameters[step] = (self.length if unit == "m" else self.angle)(name, nominal)
-            amounts[step] = parameters.get(step, exact(nominal))
+            amounts[step] = parameters[step] if step in parameters else self._held(name, nominal)
         if moved:
             unit = "m" if moved == "d" else "rad"
             limits = (0.0, 0.5) if unit == "m" and link.lower is None else (link.lower, link.upper)
             amounts[moved] += self.joint(link.name or f"q{len(self.joints) + 1}", *limits, unit)
         return _Row(amounts, parameters, moved)
+
+    def _held(self, name: str, nominal: float) -> Expr:
+        return exact(nominal)
+
+
+class SymbolicDHModel(DHModel):
+    """For closed forms: a d_i that gives way to Hayati's beta_i is a symbol all the same."""
+
+    def _held(self, name: str, nominal: float) -> Expr:
+        return self.length(name, nominal) if nominal else exact(0)
 
 
 def adjoint(frame: Frame) -> ImmutableMatrix:

@@ -29,7 +29,7 @@ class StandIn(Symbol):
     is_commutative = True
     is_number = False
     is_symbol = True
-    is_Function = True
+    is_Function = True  # or `solve` would take it for a constant
     _diff_wrt = True
 
     definition: Any
@@ -75,14 +75,19 @@ class StandIn(Symbol):
         """Of each operation that has been carried through the definition."""
         return {}
 
+    def _awaiting(self, key: Hashable) -> list[StandIn]:
+        """Itself and those beneath that lack a result: earliest first, so that none recurses."""
+        if key in self.results:
+            return []
+        waiting = [x for x in self.beneath if isinstance(x, StandIn) and key not in x.results]
+        return [*sorted(waiting, key=lambda x: x.serial), self]
+
     def _carry(self, key: Hashable, operation: Callable[[Expr], Expr]) -> Expr:
-        """Apply `operation` to each definition once, earliest first, so that none recurses."""
-        if key not in self.results:
-            waiting = [x for x in self.beneath if isinstance(x, StandIn) and key not in x.results]
-            for each in [*sorted(waiting, key=lambda x: x.serial), self]:
-                result = operation(each.value)
-                unchanged = result == each.value and not result.is_Number
-                each.results[key] = each if unchanged else _shortened(result)
+        """Apply `operation` to each definition once."""
+        for each in self._awaiting(key):
+            result = operation(each.value)
+            unchanged = result == each.value and not result.is_Number
+            each.results[key] = each if unchanged else _shortened(result)
         return self.results[key]
 
     def _with_arguments(self, *values: Expr) -> Expr:
@@ -105,7 +110,10 @@ class StandIn(Symbol):
 
     def doit(self, **hints: Any) -> Expr:
         """Written out in joints and parameters."""
-        return self.value.doit(**hints)
+        key = "doit", tuple(hints.items())
+        for each in self._awaiting(key):
+            each.results[key] = each.value.doit(**hints)
+        return self.results[key]
 
     def sort_key(self, order: Any = None) -> Any:
         """After the symbols, and in the order of definition."""
@@ -130,6 +138,14 @@ class StandIn(Symbol):
 
     def _eval_as_leading_term(self, x: Expr, logx: Any, cdir: int) -> Expr:
         return self.doit().as_leading_term(x, logx=logx, cdir=cdir) if x in self.beneath else self
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        """The printer leaves the exponent of a function to the function."""
+        name = printer.doprint(sympy.Symbol(self.name))
+        return name if exp is None else f"{name}^{{{exp}}}"
+
+    def _sympyrepr(self, printer: Any) -> str:
+        return f"StandIn({self.name!r})"
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         """The definition comes last, since a frame's holds its own entries."""

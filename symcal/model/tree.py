@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +17,16 @@ from symcal.runtime.description.schema import Joint
 from symcal.runtime.description.tree import KinematicTree, TreeJoint
 
 
-def from_tree(name: str, joints: Sequence[Joint], tree: KinematicTree) -> Model:
-    """Every instrument sits on the tree's instrument link, and measures its tip."""
+def from_tree(
+    name: str,
+    joints: Sequence[Joint],
+    tree: KinematicTree,
+    origin: Callable[[Model, TreeJoint], Frame] | None = None,
+) -> Model:
+    """Every instrument sits on the tree's instrument link, and measures its tip.
+
+    `origin` gives each joint's origin, should it not be the tree's numbers.
+    """
     model = Model(name)
     model.tree = tree
     readings = {
@@ -33,7 +41,9 @@ def from_tree(name: str, joints: Sequence[Joint], tree: KinematicTree) -> Model:
         if joint.type != "fixed"
     }
     links = {
-        joint.name: _with_errors(model, joint, travels.get(joint.name)) for joint in tree.joints
+        joint.name: (origin(model, joint) if origin else Frame.from_matrix(_matrix(joint.origin)))
+        @ _with_errors(model, joint, travels.get(joint.name))
+        for joint in tree.joints
     }
 
     def branch(link: str) -> list[Frame]:
@@ -75,7 +85,8 @@ def _add_weights(model: Model, tree: KinematicTree, travels: Mapping[str, Scalar
 
 
 def _with_errors(model: Model, joint: TreeJoint, travel: Scalar | None) -> Frame:
-    frame = Frame.from_matrix(_matrix(joint.origin))
+    """The joint's motion, after its small errors."""
+    frame = Frame()
     if travel is None:
         return frame
     *small, offset = joint.error_axes

@@ -17,7 +17,7 @@ from symcal.compiler.symbolic.trigonometric import TooGeneral
 from symcal.model.stand_ins import symbols_in
 from symcal.runtime.description.schema import Description
 
-_NOTICEABLE = 1e-12  # rad: rounding an angle by less changes no printed digit
+_NOTICEABLE = 1e-9  # rad: a file that misses a right angle by less has only run out of digits
 
 
 class Request(NamedTuple):
@@ -53,7 +53,7 @@ class _Nodes(NamedTuple):
             entries = [kernel.jacobian.get(place, zero) for place in places]
         labels = description.labels.items()
         named = {name: program.nodes[i] for name, i in labels if 0 <= i < len(program.nodes)}
-        is_point = description.measurements[index].columns[:3] == ("x", "y", "z")
+        is_point = description.measurements[index].type in ("position", "pose")
         angles = [x.operands[0] for x in live(entries) if x.op in ("sin", "cos")]
         return cls(entries, named, kernel.values[:3] if is_point else [], angles)
 
@@ -82,25 +82,37 @@ def plain_form(description: Description, request: Request, general: bool) -> For
 
 
 def textbook_form(description: Description, request: Request) -> Form:
-    arm = nominal_arm(description)
-    nodes = _Nodes.of(arm.description, request)
-    nodes = nodes.replaced(substitutions(arm, nodes.roots))
+    arm = nominal_arm(description, request.kind)
     glossary = Glossary(x.name for x in (*request.joints, *request.parameters))
-    lengths = [glossary.define(x.name, Float(x.value)) for x in arm.lengths]
-    leaves = {"input": request.joints, "parameter": [*request.parameters, *lengths]}
+    request = _restated(request, arm.description, glossary)
+    nodes = _Nodes.of(arm.description, request)
+    nodes = nodes.replaced(substitutions(arm.description, nodes.roots))
+    leaves = {"input": request.joints, "parameter": request.parameters}
     remarks = [", with zeros and right angles put in"]
     if arm.rounded_by > _NOTICEABLE:
-        remarks.append(
-            f"Some angles were rounded to right ones, by up to {arm.rounded_by:.1e} rad."
-        )
+        remarks.append(f"Angles were rounded to right ones, by up to {arm.rounded_by:.1e} rad.")
     try:
         entries = to_textbook(
             nodes.entries, leaves, glossary, nodes.angles, nodes.labels, nodes.tool
         )
         remarks += legend(name.name for name, _ in glossary.definitions)
+        if description.tree and description.tree.instrument != description.tree.root:
+            remarks.append(f"Links count from {description.tree.instrument}, as the base.")
     except TooGeneral:
         labels = wave_labels(nodes.entries, leaves) | nodes.labels
         entries = to_sympy(nodes.entries, leaves, glossary, labels)
         remarks.append("It has no short form in sines and cosines, and so comes step by step.")
     used = symbols_in([*entries, *(value for _, value in glossary.definitions)])
     return Form(entries, [x for x in glossary.definitions if x[0] in used], "\n".join(remarks))
+
+
+def _restated(request: Request, arm: Description, glossary: Glossary) -> Request:
+    """For an `arm` with more parameters than the model. Those are defined by their values."""
+    own = {symbol.name: symbol for symbol in request.parameters}
+    parameters = [
+        own[x.name] if x.name in own else glossary.define(x.name, Float(x.nominal))
+        for x in arm.parameters
+    ]
+    before, after = [*request.parameters, *request.joints], [*parameters, *request.joints]
+    columns = None if request.columns is None else [after.index(before[j]) for j in request.columns]
+    return request._replace(columns=columns, parameters=parameters)

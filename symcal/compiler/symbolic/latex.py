@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sympy
 from sympy import Expr
@@ -21,12 +21,14 @@ from symcal.model.stand_ins import is_symbol
 # Widths are in digits of a 10 pt article, whose text is 345 pt, or 69 of them, wide.
 _PAGE_WIDTH = 66
 _LEAST_ROOM = 24  # for a formula, however long the name before it
+_GAP = 3  # between columns, and between equations on one line
 _PAGE_LINES, _DISPLAY_LINES = 32, 12
 
 _GREEK_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
-    "varsigma sigma tau upsilon phi chi psi omega"
-).split()
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa"),
+    *("lambda", "mu", "nu", "xi", "omicron", "pi", "rho", "varsigma", "sigma", "tau", "upsilon"),
+    *("phi", "chi", "psi", "omega"),
+)
 _GREEK = {chr(ord("α") + i): name for i, name in enumerate(_GREEK_NAMES)}  # noqa: RUF001
 _GREEK |= {letter.upper(): name.title() for letter, name in _GREEK.items() if name != "varsigma"}
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
@@ -34,28 +36,37 @@ _SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\texta
 _SPECIAL |= {character: f"\\{character}" for character in "#$%&_{}"}
 _SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
 _LETTER = "|".join([*_GREEK_NAMES, *_GREEK, "[A-Za-z]"])
-# As in dtheta2, c2m3, L3z and p2_x1.
+# As in dtheta2, c2m3, L3z, Lf1x, p2_x1 and link2_R11.
 _MATHEMATICAL = re.compile(
-    rf"(?:([δΔ]|d(?=theta|alpha|beta|gamma|[αβγθ]))?({_LETTER}))(\d[a-z\d]*|t[xyz]\d*)?"
-    r"(?:_([A-Za-z\d]+))?",
+    rf"(?:([δΔ]|d(?=theta|alpha|beta|gamma|[αβγθ]))?({_LETTER})|([A-Za-z]+?))"
+    r"(\d[a-z\d]*|(?<=^L)f\d+[xyz])?(?:_([A-Za-z\d]+))?",
     re.ASCII,
 )
+_GREEK_INDEX = re.compile(rf"({'|'.join(_GREEK_NAMES)})\d*")  # as in c_alpha1
 
 
 def latex_name(name: str) -> str:
     name = unicodedata.normalize("NFKC", name)  # which makes digits of subscripts
     if match := _MATHEMATICAL.fullmatch(name):
-        change, letter, *indices = match.groups()
+        change, letter, word, *parts = match.groups()
         prefix = f"{_letter('delta' if change == 'd' else change)} " if change else ""
-        subscript = ",".join(filter(None, indices))
-        return prefix + _letter(letter) + (f"_{{{subscript}}}" if subscript else "")
+        indices = [latex_name(x) if _GREEK_INDEX.fullmatch(x) else x for x in parts if x]
+        subscript = f"_{{{','.join(indices)}}}" if indices else ""
+        return _spaced(rf"\text{{{word}}}{subscript}") if word else prefix + _letter(letter) + subscript
     runs = itertools.groupby(name, _GREEK.__contains__)
-    return "".join(
-        "".join(f"{{{_letter(x)}}}" for x in run)
-        if is_greek
-        else r"\text{" + "".join(map(_text, run)) + "}"
-        for is_greek, run in runs
+    return _spaced(
+        "".join(
+            "".join(f"{{{_letter(x)}}}" for x in run)
+            if is_greek
+            else r"\text{" + "".join(map(_text, run)) + "}"
+            for is_greek, run in runs
+        )
     )
+
+
+def _spaced(words: str) -> str:
+    """Or the words of a product would run together."""
+    return rf"\mathinner{{{words}}}"
 
 
 def _letter(letter: str) -> str:
@@ -104,19 +115,30 @@ def latex_of(
     return "\n$$\n$$\n".join(displays)
 
 
+class _Printer(LatexPrinter):  # type: ignore[misc]
+    printmethod = None  # or a stand-in would print its name as SymPy reads it
+
+    def __init__(self, names: Mapping[Expr, str], tidy: bool) -> None:
+        super().__init__({"order": None if tidy else "none"})
+        self._names = names
+
+    def _print_Symbol(self, symbol: Expr, exp: str | None = None) -> str:
+        return self._names[symbol] if exp is None else f"{{{self._names[symbol]}}}^{{{exp}}}"
+
+
 class _Page:
     def __init__(self, symbols: Iterable[Expr], tidy: bool) -> None:
         self.names: dict[Expr, str] = {}
         self._taken: set[str] = set()
         self._lines: list[str] = []
+        self._heights: list[int] = []
         self._room: float = _PAGE_WIDTH
+        self._left = 0.0  # of the room, on the last line
         self._parts = (sympy.Dummy(f"u{i}") for i in itertools.count(1))
         for symbol in symbols:
             self._declare(symbol)
         self._tidy = tidy
-        self._printer = LatexPrinter(
-            {"symbol_names": self.names, "order": None if tidy else "none"}
-        )
+        self._printer = _Printer(self.names, tidy)
 
     def leave_room_for(self, titles: Iterable[str]) -> None:
         widest = max(_width(f"{title} =") for title in [*titles, "u_{100}"])
@@ -132,29 +154,48 @@ class _Page:
                 lines.append(rf"\quad {{}}{signed}")
             else:
                 lines[-1] += f" {signed}"
-        self._lines += [f"{title} &= {lines[0]}", *(f"&{line}" for line in lines[1:])]
+        if len(lines) == 1:
+            self._place(title, lines[0], _width(lines[0]))
+        else:
+            self._lines += [f"{title} &= {lines[0]}", *(f"&{line}" for line in lines[1:])]
+            self._heights += map(_height, lines)
+            self._left = 0
 
     def add_matrix(self, title: str, matrix: sympy.MatrixBase) -> bool:
         """Unless it does not fit."""
-        widths = (
-            max(_width(self._printer.doprint(x)) for x in column) for column in matrix.T.tolist()
-        )
-        if any(total > self._room for total in itertools.accumulate(x + 3 for x in widths)):
-            return False
-        line = f"{title} &= {self._printer.doprint(matrix)}"
-        if fits := _height(line) <= _PAGE_LINES:
-            self._lines.append(line)
+        width = 0.0
+        for column in matrix.T.tolist():
+            width += _GAP + max(_width(self._printer.doprint(x)) for x in column)
+            if width > self._room:
+                return False
+        formula = self._printer.doprint(matrix)
+        if fits := _height(formula) <= _PAGE_LINES:
+            self._place(title, formula, width)
         return fits
 
     def displays(self) -> list[list[str]]:
-        if sum(map(_height, self._lines)) <= _PAGE_LINES:
+        if sum(self._heights) <= _PAGE_LINES:
             return [self._lines]
-        displays: list[list[str]] = [[]]
-        for line in self._lines:
-            if sum(map(_height, displays[-1])) >= _DISPLAY_LINES:
+        displays: list[list[str]] = []
+        filled = _DISPLAY_LINES
+        for line, height in zip(self._lines, self._heights, strict=True):
+            if filled >= _DISPLAY_LINES:
                 displays.append([])
+                filled = 0
             displays[-1].append(line)
+            filled += height
         return displays
+
+    def _place(self, title: str, formula: str, width: float) -> None:
+        """Beside the last equation if there is room, and if they are of one height."""
+        needed = _GAP + _width(f"{title} =") + width
+        if needed <= self._left and _height(formula) == self._heights[-1]:
+            self._lines[-1] += rf", \quad {title} = {formula}"
+            self._left -= needed
+        else:
+            self._lines.append(f"{title} &= {formula}")
+            self._heights.append(_height(formula))
+            self._left = self._room - width
 
     def _declare(self, symbol: Expr) -> None:
         name = latex_name(symbol.name)
@@ -195,7 +236,7 @@ def _width(latex: str) -> float:
         cells = [row.partition("&") for row in inner.split("\\\\")]
         widest = (max(_width(row[k]) for row in cells) for k in (0, 2))
         return sum(widest) + 5 + sum(map(_width, (before + after).split("\\\\")))
-    latex = re.sub(r"\\(left|right|text|operatorname|frac|mathrm|bar)\b|[{}_^ ]", "", latex)
+    latex = re.sub(r"\\(left|right|text|operatorname|frac|mathrm|mathinner|bar)\b|[{}_^ ]", "", latex)
     latex = re.sub(r"\\(sin|cos|tan|log|exp|min|max|quad|wedge|vee|sqrt)", "wide", latex)
     latex = re.sub(r"\\[A-Za-z]+", "A", latex)
     widths = (2.6 if x in "+-=<>" else 1.6 if x.isupper() or x in "mw" else 1 for x in latex)

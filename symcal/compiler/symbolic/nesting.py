@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from symcal.compiler.symbolic.trigonometric import Polynomial, Term, Wave
 
-_DIGITS = 12  # of a coefficient: those that rounding has left alone
+_DIGITS = 13  # of a coefficient: those that rounding has left alone
 
 
 class Product(NamedTuple):
@@ -54,14 +54,14 @@ class Nesting:
         )
         terms = sorted((_divided(term, common), c) for term, c in polynomial.items())
         scale = terms[0][1]
-        if len({round(abs(c), _DIGITS) for _, c in terms}) > 1:
+        if len({_rounded(abs(c)) for _, c in terms}) > 1:
             scale /= abs(scale)
         if len(terms) == 1:
-            return Product(common, round(scale, _DIGITS))
-        key = tuple((term, round(c / scale, _DIGITS)) for term, c in terms)
+            return Product(common, _rounded(scale))
+        key = tuple((term, _rounded(c / scale)) for term, c in terms)
         if key not in self._known:
             self._known[key] = self._bracketed(dict(key))
-        return Product(common, round(scale, _DIGITS), self._known[key])
+        return Product(common, _rounded(scale), self._known[key])
 
     def _bracketed(self, polynomial: Polynomial) -> frozenset[int]:
         """A sum with one product for each first wave, times the brackets that all those share."""
@@ -87,6 +87,10 @@ class Nesting:
                     if part <= set(products):
                         products[:] = [x for x in products if x not in part]
                         products.append(Product(Term(), sign, frozenset([other])))
+
+
+def _rounded(coefficient: float) -> float:
+    return float(f"{coefficient:.{_DIGITS}g}")
 
 
 def _scaled(products: Iterable[Product], factor: float) -> Iterator[Product]:

@@ -1,22 +1,24 @@
-"""The nominal arm of a textbook: right angles put in, and a symbol for each length.
+"""The nominal arm of a textbook: zeros and right angles put in, and a symbol for all else.
 
-A DH table's lengths are parameters already. A URDF's are numbers, which the graph has multiplied
-together. But each joint's errors of translation come right after its origin, so the arm is lowered
-anew with its origins at zero, and those errors then carry the lengths as symbols.
+Most lengths of a DH table are parameters already. A URDF's are numbers, which the graph has
+multiplied together. So the arm is declared anew, with a parameter for each such number.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
+import sympy
 
 from symcal.compiler.describe import describe
 from symcal.compiler.graph import Node, live
+from symcal.model.dh import SymbolicDHModel
+from symcal.model.frames import Frame, Scalar, rot_x, rot_y, rot_z, translate
+from symcal.model.model import Model
 from symcal.model.tree import from_tree
-from symcal.runtime.base.arrays import Floats
+from symcal.runtime.description.dh import DHTable
 from symcal.runtime.description.schema import Description
 from symcal.runtime.description.tree import KinematicTree, TreeJoint
 
@@ -24,49 +26,31 @@ _RIGHT_ANGLE = 1e-5  # rad: files write one as 1.5708, and half a turn as 3.1416
 _NO_LENGTH = 1e-10  # m: what a CAD program leaves of zero
 
 
-class Length(NamedTuple):
-    """A coordinate of a joint's origin, and how much of it each parameter carries."""
-
-    name: str
-    value: float
-    shares: dict[str, float]
-
-
 class NominalArm(NamedTuple):
-    description: Description
-    lengths: list[Length]
-    rounded_by: float  # the most by which an angle was changed, in rad
+    description: Description  # with the model's parameters, and those for its numbers among them
+    rounded_by: float  # the most by which an angle is changed, in rad
 
 
-def nominal_arm(description: Description) -> NominalArm:
+def nominal_arm(description: Description, kind: str) -> NominalArm:
     angles = [x.nominal for x in description.parameters if x.unit == "rad" and not x.is_setup]
-    lengths: list[Length] = []
-    if tree := description.tree:
-        angles += [angle for joint in tree.joints for angle in joint.rpy]
-        tree = replace(tree, joints=tuple(map(_squared_up, tree.joints)))
-        tree, lengths = _without_lengths(tree)
-        description = describe(from_tree(description.name, description.joints, tree))
-    return NominalArm(description, lengths, max((abs(_rounded(x) - x) for x in angles), default=0))
+    if description.tree:
+        angles += [angle for joint in description.tree.joints for angle in joint.rpy]
+        description = _symbolic_tree(description, description.tree)
+    elif description.dh:
+        description = _symbolic_table(description, description.dh, kind)
+    return NominalArm(description, max((abs(_rounded(x) - x) for x in angles), default=0))
 
 
-def substitutions(arm: NominalArm, roots: list[Node]) -> dict[Node, Node]:
-    """What takes the place of nodes under `roots`. The lengths come after the parameters."""
-    graph, parameters = roots[0].graph, arm.description.parameters
-    fixed = {}
-    for i, parameter in enumerate(parameters):
-        carried = [
-            graph.leaf("parameter", k) * length.shares[parameter.name]
-            for k, length in enumerate(arm.lengths, start=len(parameters))
-            if parameter.name in length.shares
-        ]
-        if parameter.nominal == 0:
-            fixed[graph.leaf("parameter", i)] = graph.total(carried)
-        elif parameter.unit == "rad" and _is_right(parameter.nominal):
+def substitutions(description: Description, roots: list[Node]) -> dict[Node, Node]:
+    """The constants that take the place of nodes under `roots`."""
+    graph, fixed = roots[0].graph, {}
+    for i, parameter in enumerate(description.parameters):
+        if parameter.nominal == 0 or (parameter.unit == "rad" and _is_right(parameter.nominal)):
             fixed[graph.leaf("parameter", i)] = graph.constant(_rounded(parameter.nominal))
     for node in live(roots):  # or the cosine of a right angle would be 6e-17
-        angle = fixed.get(node.operands[0]) if node.op in ("sin", "cos") else None
-        if angle and angle.op == "constant":
-            fixed[node] = graph.constant(round(graph.apply(node.op, angle).number))
+        if node.op in ("sin", "cos") and node.operands[0] in fixed:
+            wave = graph.apply(node.op, fixed[node.operands[0]])
+            fixed[node] = graph.constant(round(wave.number))
     return fixed
 
 
@@ -78,44 +62,55 @@ def _rounded(angle: float) -> float:
     return round(angle / (math.pi / 2)) * math.pi / 2 if _is_right(angle) else angle
 
 
-def _squared_up(joint: TreeJoint) -> TreeJoint:
-    xyz = tuple(x if abs(x) > _NO_LENGTH else 0.0 for x in joint.xyz)
-    return replace(joint, xyz=xyz, rpy=tuple(map(_rounded, joint.rpy)))
+def _symbolic_table(description: Description, table: DHTable, kind: str) -> Description:
+    """Unless the model is more than its table: then it stays as it is."""
+    names = [x.name for x in description.parameters]
+    held = [f"d{i}" for i, _ in enumerate(table.links, start=table.links[0].type != "fixed")]
+    if all(name in names or not link.d for name, link in zip(held, table.links, strict=True)):
+        return description
+    instruments = "instrument.x" in names
+    model = SymbolicDHModel(
+        description.name, table.links, table.convention, instruments=instruments
+    )
+    declared = [x for x in model.parameters.values() if x.name in names or x.name not in held]
+    same = declared == list(description.parameters) and kind in model.measurements
+    return describe(model) if same else description
 
 
-def _without_lengths(tree: KinematicTree) -> tuple[KinematicTree, list[Length]]:
-    """An origin goes to the next joint that moves, or to the tool; failing both, it stays."""
-    lengths: list[Length] = []
-    moving, moved = [x for x in tree.joints if x.type != "fixed"], set[str]()
-    for end in (tree.instrument, tree.tip):
-        waiting: list[tuple[TreeJoint, Floats]] = []  # with its parent's axes, as seen from here
-        for joint in tree.branch(end):
-            back = joint.origin[:3, :3].T
-            waiting = [(x, back @ axes) for x, axes in [*waiting, (joint, np.eye(3))]]
-            carriers = {x.name: x.axis for x in joint.error_axes if not x.rotates}
-            if not carriers and joint.child == tree.tip:
-                carriers = {f"tool.{x}": axis for x, axis in zip("xyz", np.eye(3), strict=True)}
-            if carriers:
-                stem = f"L{moving.index(joint) + 1}" if joint in moving else "Lt"
-                lengths += _lengths(stem, waiting, carriers)
-                moved.update(x.name for x, _ in waiting)
-                waiting = []
-    joints = (replace(x, xyz=(0.0, 0.0, 0.0)) if x.name in moved else x for x in tree.joints)
-    return replace(tree, joints=tuple(joints)), lengths
+def _symbolic_tree(description: Description, tree: KinematicTree) -> Description:
+    labels = _labels(tree)
+    taken = {x.name for x in (*description.joints, *description.parameters)}
 
+    def origin(model: Model, joint: TreeJoint) -> Frame:
+        def symbol(name: str, value: float, unit: str) -> Scalar:
+            while name in taken:
+                name += "_"
+            return model.parameter(name, value, 1, unit)
 
-def _lengths(
-    stem: str, origins: list[tuple[TreeJoint, Floats]], carriers: dict[str, Floats]
-) -> list[Length]:
-    """Those of a joint, and of the fixed ones before it, which get the suffixes 1, 2 and so on."""
-    origins = [(joint, axes) for joint, axes in reversed(origins) if any(joint.xyz)]
-    return [
-        Length(
-            f"{stem}{letter}{before or ''}",
-            value,
-            {name: round(float(axis @ direction), 15) for name, axis in carriers.items()},
+        label = labels[joint.name]
+        x, y, z = (
+            symbol(f"L{label}{axis}", length, "m") if abs(length) > _NO_LENGTH else 0
+            for axis, length in zip("xyz", joint.xyz, strict=True)
         )
-        for before, (joint, axes) in enumerate(origins)
-        for letter, value, direction in zip("xyz", joint.xyz, axes.T, strict=True)
-        if value
-    ]
+        roll, pitch, yaw = (
+            round(angle / (math.pi / 2)) * sympy.pi / 2
+            if _is_right(angle)
+            else symbol(f"{name}{label}", angle, "rad")
+            for name, angle in zip(("roll", "pitch", "yaw"), joint.rpy, strict=True)
+        )
+        return translate(x, y, z) @ rot_z(yaw) @ rot_y(pitch) @ rot_x(roll)
+
+    return describe(from_tree(description.name, description.joints, tree, origin))
+
+
+def _labels(tree: KinematicTree) -> dict[str, str]:
+    """The joints that move are 1, 2 and so on, and the fixed ones that do anything f1, f2."""
+    moving, fixed = itertools.count(1), itertools.count(1)
+    labels = {}
+    for joint in tree.joints:
+        if joint.type != "fixed":
+            labels[joint.name] = str(next(moving))
+        else:
+            is_symbolic = max(map(abs, joint.xyz)) > _NO_LENGTH or not all(map(_is_right, joint.rpy))
+            labels[joint.name] = f"f{next(fixed)}" if is_symbolic else ""
+    return labels

@@ -153,14 +153,14 @@ def _landmarks(
 ) -> Iterator[tuple[str, float]]:
     """Each component of each lever and axis, as seen from the base and from each link."""
     links = {0: np.eye(3, 4)} | _links(labels, values)
-    for j, seen_from in links.items():
-        for i, link in links.items():
-            vectors = dict(zip("zxy", link.T[[2, 0, 1]], strict=True))
-            if tool:
-                vectors["p"] = np.array([values[x] for x in tool]) - link[:, 3]
-            for letter, vector in vectors.items() if i >= j or i == 0 else ():
-                for axis, value in zip("xyz", vector @ seen_from[:, :3], strict=True):
-                    yield f"{letter}{i or ''}_{axis}{j or ''}", value
+    # Of two names for one value, that is plainer which looks from the base's side.
+    for j, i in sorted(itertools.product(links, links), key=lambda pair: 0 < pair[1] < pair[0]):
+        vectors = dict(zip("zxy", links[i].T[[2, 0, 1]], strict=True))
+        if tool:
+            vectors["p"] = np.array([values[x] for x in tool]) - links[i][:, 3]
+        for letter, vector in vectors.items():
+            for axis, value in zip("xyz", vector @ links[j][:, :3], strict=True):
+                yield f"{letter}{i or ''}_{axis}{j or ''}", value
 
 
 def _links(labels: Mapping[str, Node], values: Mapping[Node, float]) -> dict[int, Floats]:

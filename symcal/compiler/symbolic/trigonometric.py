@@ -15,10 +15,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from symcal.compiler.graph import Node, live
+import numpy as np
 
-_DUST = 1e-11  # a smaller coefficient is the rounding of one that cancels
-_MOST_PRODUCTS = 600_000  # of two terms: some three seconds, and pages of result
+from symcal.compiler.graph import Node, live
+from symcal.compiler.interpreter import evaluate_nodes
+from symcal.compiler.optimise import unlink
+
+_DUST = 1e-11  # of the terms of a sum: what rounding leaves where they cancel
+_ZERO = 1e-15  # such as the cosine of a right angle
+_MOST_PRODUCTS = 16_000  # of two terms: a second or two. A seven-axis arm takes 2,000 to 13,000
+_GRID = 5  # samples in a turn, which tell apart the multiples -2 to 2 of an angle
+_VARIABLES = ("input", "parameter")
+_POLYNOMIAL = ("constant", *_VARIABLES, "add", "sub", "neg", "mul", "sin", "cos")
 
 
 class TooGeneral(Exception):
@@ -40,15 +48,44 @@ Waves = tuple[Wave, ...]
 
 
 def expand(roots: Sequence[Node], angles: Sequence[Node]) -> list[Polynomial]:
-    """`roots` multiplied out, in the grouping of neighbouring `angles` with the fewest terms."""
+    """`roots` multiplied out. `angles` are those of their sines and cosines, in the chain's order."""
+    order, needed = live(roots), set(roots)
+    for node in reversed(order):
+        if node in needed and node.op not in ("sin", "cos"):
+            needed.update(node.operands)
+    if any(node.op not in _POLYNOMIAL for node in needed):
+        raise TooGeneral
+    algebra, known = _Algebra(_groups(roots, angles)), dict[Node, Polynomial]()
+    for node in (x for x in order if x in needed):
+        if node.op in ("sin", "cos"):
+            known[node] = _wave(node, angles)
+        else:
+            known[node] = algebra.apply(node, *(known[x] for x in node.operands))
+    return [known[root] for root in roots]
+
+
+def _groups(roots: Sequence[Node], angles: Sequence[Node]) -> list[int]:
+    """For each angle, the first of the run of parallel axes that it belongs to.
+
+    The angles a and b of parallel axes meet only as a + b, or only as a - b. That shows in the
+    Fourier transform of `roots` over the two, with all else at random values.
+    """
+    graph, random = roots[0].graph, np.random.default_rng(0)
+    first = 1 + max((int(x.number) for x in live(roots) if x.op in _VARIABLES), default=0)
+    freed = unlink(roots, {x: graph.leaf("input", first + i) for i, x in enumerate(angles)})
+    order, grid = live(freed), 2 * np.pi * np.indices((_GRID, _GRID)).reshape(2, -1).T / _GRID
+    inputs, parameters = random.uniform(0.3, 1.3, (2, first + len(angles)))
     groups = list(range(len(angles)))
-    best = _Algebra(groups).expand(roots, angles)
     for angle in range(1, len(angles)):
-        trial = [*groups[:angle], groups[angle - 1], *groups[angle + 1 :]]
-        merged = list(map(_Algebra(trial).regrouped, best))
-        if sum(map(len, merged)) < sum(map(len, best)):
-            groups, best = trial, merged
-    return best
+        q = np.tile(inputs, (len(grid), 1))
+        q[:, first + angle - 1 : first + angle + 1] = grid
+        values = evaluate_nodes(order, q, parameters)
+        samples = [np.broadcast_to(values[x], len(q)).reshape(_GRID, _GRID) for x in freed]
+        spectrum = np.abs(np.fft.fft2(samples, norm="forward")).max(axis=0)
+        has_sum, has_difference = spectrum[1, [1, -1]] > _DUST * spectrum.max()
+        if has_sum != has_difference:
+            groups[angle] = groups[angle - 1]
+    return groups
 
 
 def split_quarter_turns(angle: Node) -> tuple[Node, int]:
@@ -63,9 +100,11 @@ def split_quarter_turns(angle: Node) -> tuple[Node, int]:
 
 def _collected(terms: Iterable[tuple[Term, float]]) -> Polynomial:
     sums: Polynomial = defaultdict(float)
+    sizes: Polynomial = defaultdict(float)
     for term, coefficient in terms:
         sums[term] += coefficient
-    return {term: total for term, total in sums.items() if abs(total) > _DUST}
+        sizes[term] += abs(coefficient)
+    return {term: total for term, total in sums.items() if abs(total) > _DUST * sizes[term]}
 
 
 class _Algebra:
@@ -74,31 +113,9 @@ class _Algebra:
         self._products: dict[tuple[Waves, Waves], list[tuple[Waves, float]]] = {}
         self._work = 0
 
-    def expand(self, roots: Sequence[Node], angles: Sequence[Node]) -> list[Polynomial]:
-        order, known = live(roots), dict[Node, Polynomial]()
-        needed = set(roots)
-        for node in reversed(order):
-            if node in needed and node.op not in ("sin", "cos"):
-                needed.update(node.operands)
-        if any(node.op not in _POLYNOMIAL for node in needed):
-            raise TooGeneral
-        for node in (x for x in order if x in needed):
-            if node.op in ("sin", "cos"):
-                known[node] = _wave(node, angles)
-            else:
-                known[node] = self._apply(node, *(known[x] for x in node.operands))
-        return [known[root] for root in roots]
-
-    def regrouped(self, polynomial: Polynomial) -> Polynomial:
-        return _collected(
-            (Term(term.symbols, waves), coefficient * share)
-            for term, coefficient in polynomial.items()
-            for waves, share in self._product((), term.waves)
-        )
-
-    def _apply(self, node: Node, *operands: Polynomial) -> Polynomial:
+    def apply(self, node: Node, *operands: Polynomial) -> Polynomial:
         if node.op == "constant":
-            return _collected([(Term(), node.number)])
+            return {Term(): node.number} if abs(node.number) > _ZERO else {}
         if not operands:
             return {Term((node.index,)): 1.0}
         if node.op == "mul":
@@ -108,15 +125,15 @@ class _Algebra:
         return _collected((term, sign * c) for sign, each in signed for term, c in each.items())
 
     def _multiply(self, first: Polynomial, second: Polynomial) -> Polynomial:
+        self._work += len(first) * len(second)
+        if self._work > _MOST_PRODUCTS:
+            raise TooGeneral
         terms: list[tuple[Term, float]] = []
         for a, x in first.items():
             for b, y in second.items():
                 symbols = tuple(sorted(a.symbols + b.symbols))
                 products = self._product(a.waves, b.waves)
                 terms += [(Term(symbols, waves), x * y * share) for waves, share in products]
-            if self._work + len(terms) > _MOST_PRODUCTS:
-                raise TooGeneral
-        self._work += len(terms)
         return _collected(terms)
 
     def _product(self, first: Waves, second: Waves) -> list[tuple[Waves, float]]:
@@ -138,9 +155,6 @@ class _Algebra:
                 sums = _product_to_sum(other, wave)
                 return [((*waves[:i], *new, *waves[i + 1 :]), share) for new, share in sums]
         return [(tuple(sorted((*waves, wave))), 1.0)]
-
-
-_POLYNOMIAL = ("constant", "input", "parameter", "add", "sub", "neg", "mul", "sin", "cos")
 
 
 def _wave(node: Node, angles: Sequence[Node]) -> Polynomial:

@@ -42,11 +42,13 @@ def base_parameters(problem: Problem, values: Floats, kept: Ints, dropped: Ints)
     parameters, measurement = problem.parameters, problem.tables[0].measurement
     columns, sigma = np.concatenate([kept, dropped]), np.array([x.sigma for x in parameters])
     tables = spread_out(problem, values)
+    # A stretched robot touches at other poses, which are soon found from these.
+    touching = Problem.planned(problem.robot, measurement.name, tables[0].poses.q, None)
 
     def shares(stretch: Floats | float) -> Floats:
         """In SI. A column that no longer depends on the kept ones has NaN."""
         at = values * stretch
-        poses = spread_out(problem, at) if measurement.is_contact else tables
+        poses = spread_out(touching, at) if measurement.is_contact else tables
         matrix = qr_r(stacked_jacobian(problem, poses, at, columns))
         first, second = np.split(np.arange(len(columns)), [len(kept)])
         scaled = shares_of(matrix, first, second)
@@ -67,13 +69,12 @@ def base_parameters(problem: Problem, values: Floats, kept: Ints, dropped: Ints)
 
     formulas = []
     for k in np.argsort(kept):
-        terms = {kept[k]: (1.0, "")}
+        terms = {kept[k]: (1.0, "")}  # by parameter: its coefficient, as a number times a formula
         for d in np.flatnonzero(np.nan_to_num(nominal[k])):
             trials = nominal[k, d], stretched[:, k, d], check[k, d]
             terms[dropped[d]] = _recognised(*trials, names, values[lengths], together[lengths])
         if len(terms) > 1:
-            plain = [i for i, (number, formula) in terms.items() if round(number, 6) == 1 and not formula]
-            order = [*sorted(plain), *sorted(set(terms) - set(plain))]
+            order = sorted(terms, key=lambda i: (not _is_one(*terms[i]), i))
             formulas.append(_sum((*terms[i], parameters[i].name) for i in order))
     return tuple(formulas)
 
@@ -114,6 +115,10 @@ def _recognised(
         terms += [(rest, "", "")] if abs(rest) > _AGREES * abs(share) else []
         return sign, _sum((sign * number, "", name) for number, _, name in terms)
     return share, ""
+
+
+def _is_one(number: float, formula: str) -> bool:
+    return not formula and abs(number - 1) < _NO_SHARE
 
 
 def _product(names: Sequence[str], powers: Floats) -> str:
