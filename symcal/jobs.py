@@ -17,6 +17,7 @@ from symcal.files import StrPath, write_files
 from symcal.io.job import Job, make_job, make_table, read_job
 from symcal.io.results.calibration_json import read_calibration
 from symcal.io.results.folder import write_results
+from symcal.io.tables.joints import joint_headers
 from symcal.io.tables.read import (
     TableSpec,
     holds_only_joints,
@@ -218,7 +219,7 @@ def compensate(
     if out is not None:
         outcomes = zip(found.q.tolist(), found.reached, found.miss.tolist(), strict=True)
         rows = [[*q, int(reached), miss] for q, reached, miss in outcomes]
-        write_beside(out, [table, calibration], [*robot.joint_names, "reached", "miss"], rows)
+        write_beside(out, [table, calibration], [*joint_headers(robot), "reached", "miss"], rows)
     return found
 
 

@@ -2,12 +2,13 @@
 
 import io
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
 from scipy.spatial.transform import Rotation
-from support import EXAMPLES, write_csv
+from support import EXAMPLES, interpreted, read_csv, write_csv
 
 import symcal
 from symcal.io import job
@@ -15,6 +16,7 @@ from symcal.io.models import ur_yaml
 from symcal.io.models.dh_table import read_dh
 from symcal.io.models.urdf.read import Ends, read_urdf
 from symcal.io.tables import cells
+from symcal.model import Model, rot_z, translate
 
 JOINTS = [f"q{i}" for i in range(1, 7)]
 HEADER = [*JOINTS, "x", "y", "z"]
@@ -317,3 +319,65 @@ def test_damaged_files_give_a_result_or_a_clear_error(arm, tmp_path):
                 assert len(str(error)) < 900
                 outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+def machine(joints):
+    """A gantry with a rotary head, if it has five joints."""
+    model = Model("machine")
+    x, y, z, *head = (model.joint(name, 0, 1, "m" if i < 3 else "rad") for i, name in enumerate(joints))
+    tip = translate(x + model.angle("square") * y, y, z) @ rot_z(sum(head)) @ translate(x=0.1)
+    model.position(model.instrument @ tip)
+    return interpreted(model)
+
+
+@pytest.mark.parametrize(
+    ("joints", "header", "columns"),
+    [
+        ("XYZ", "X,Y,Z,x,y,z", []),
+        ("XYZ", "x,y,z,X,Y,Z", []),
+        ("XYZ", "q1,q2,q3,X,Y,Z", []),
+        ("XYZ", "u,v,w,x,y,z", ["X=u", "Y=v", "Z=w"]),
+        ("xyz", "q1,q2,q3,x,y,z", []),
+        ("xyz", "x,y,z,u,v,w", ["u", "v", "w"]),
+        ("xyz", "x,y,z,X,Y,Z", ["x=X", "y=Y", "z=Z"]),
+        ("xyz", "x,y,z,x,y,z", ["q1=1", "q2=2", "q3=3"]),
+        (["x1", "y1", "z1"], "x1,y1,z1,x,y,z", []),
+    ],
+)
+def test_joints_named_like_the_measured_columns(joints, header, columns, tmp_path):
+    table = np.abs(TABLE[:, :6]) / 2
+    path = write_csv(tmp_path / "t.csv", header.split(","), table)
+    readings = symcal.read_table(machine(joints), path, columns=columns)
+    measured_first = header == "x,y,z,X,Y,Z" and joints == "XYZ"
+    expected = np.roll(table, 3, axis=1) if measured_first else table
+    np.testing.assert_array_equal(np.hstack([readings.q, readings.values]), expected)
+
+
+def test_joints_and_measurements_of_one_name_in_two_files_or_in_doubt(tmp_path):
+    robot, table = machine("xyz"), np.abs(TABLE[:, :6]) / 2
+    joints = write_csv(tmp_path / "joints.csv", "xyz", table[:, :3])
+    seen = write_csv(tmp_path / "seen.csv", "xyz", table[:, 3:])
+    readings = symcal.read_table(robot, seen, joints=str(joints))
+    np.testing.assert_array_equal(np.hstack([readings.q, readings.values]), table)
+    with pytest.raises(symcal.InputError, match=r"could be joints or what was measured.*q1\.\.q3"):
+        symcal.read_table(robot, write_csv(tmp_path / "t.csv", "XYZxyz", table))
+
+
+@pytest.mark.parametrize(("joints", "headers"), [("XYZAC", "X,Y,Z,A,C"), ("xyz", "q1,q2,q3")])
+def test_a_machine_tool_goes_from_plan_to_compensation(joints, headers, cli, monkeypatch):
+    robot = machine(joints)
+    monkeypatch.setattr(symcal, "load", lambda *_, **__: robot)  # which needs no build
+    cli("plan", "machine", "-n 20 -o plan.csv")
+    cli("simulate", "machine", "--poses plan.csv --sigma 1e-6 --error square=0.002 -o seen.csv")
+    result = symcal.calibrate(robot, "seen.csv", out="out", errors="geometric")
+    assert result.parameters["square"].value == pytest.approx(0.002, abs=1e-5)
+    planned = read_csv("plan.csv")
+    write_csv("targets.csv", "xyz", targets := robot.predict("position", planned))
+    for table, flags in [("plan.csv", ""), ("targets.csv", "--columns x,y,z")]:
+        cli("compensate", "out", table, f"-o moved.csv {flags if joints == 'xyz' else ''}")
+        assert Path("moved.csv").read_text().startswith(f"{headers},reached")
+        moved = read_csv("moved.csv")
+        reached = moved[:, -2] == 1
+        assert reached.sum() > 4
+        found = symcal.predict("out", "moved.csv")
+        np.testing.assert_allclose(found[reached], targets[reached], atol=1e-5)

@@ -12,6 +12,7 @@ import symcal
 from symcal import jobs
 from symcal.errors import InputError, listing
 from symcal.files import write_files
+from symcal.io.tables.joints import joint_headers
 from symcal.io.tables.read import TableSpec, read_poses
 from symcal.io.tables.write import table_text
 from symcal.runtime.base.arrays import Floats
@@ -75,7 +76,7 @@ def plan(n: int, out: str, **options: Any) -> object:
     inputs = {key: options.pop(key) for key in ("pool", "target", "measured") if key in options}
     options |= {key: _poses(robot, path, units) for key, path in inputs.items()}
     result = robot.plan(kind, n, **options)
-    jobs.write_beside(out, list(inputs.values()), robot.joint_names, result.q)
+    jobs.write_beside(out, list(inputs.values()), joint_headers(evaluator_of(robot)), result.q)
     return f"{result}\n\nWrote {out}"
 
 
@@ -96,7 +97,7 @@ def simulate(
     q, values = made.readings.q, made.readings.values
     columns = [kind] if values is None else evaluator_of(robot).measurement(kind).columns
     rows = np.hstack([q, np.zeros((len(q), 1)) if values is None else values])
-    jobs.write_beside(out, [poses], [*robot.joint_names, *columns], rows)
+    jobs.write_beside(out, [poses], [*joint_headers(evaluator_of(robot)), *columns], rows)
     if truth:
         listed = zip(
             robot.parameter_names, robot.nominal.tolist(), made.truth.tolist(), strict=True

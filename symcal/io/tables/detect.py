@@ -51,25 +51,6 @@ def apply_choices(robot: Evaluator, columns: Columns, choices: Sequence[str]) ->
     return listed
 
 
-def find_joints(robot: Evaluator, columns: Columns, required: bool = True) -> list[ColumnRef]:
-    names = robot.joint_names
-    found = columns.joints(names)
-    if found is None and len(columns.unnamed) >= len(names) and required:
-        found = columns.unnamed[: len(names)]
-        for name, each in zip(names, found, strict=True):
-            columns.assign(name, each)
-    if found is None and required:
-        numbered = [f"q{i + 1}" for i in range(len(names))]
-        lacking = ([x for x in roles if not columns.find(x)] for roles in (names, numbered))
-        missing = min(lacking, key=len)
-        raise InputError(
-            f"{columns.source}: no column for the joint {listing(missing)}; "
-            f"head the joints' columns with their names or q1..q{len(names)}, "
-            "or map them with --columns q1=NAME,..."
-        )
-    return found or []
-
-
 def detect_columns(
     robot: Evaluator,
     columns: Columns,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from symcal.errors import InputError, listing, unknown
@@ -47,15 +47,15 @@ class Columns:
     @property
     def unnamed(self) -> list[ColumnRef]:
         """The columns of files without a header that have no role yet."""
-        taken = {(id(x.grid), x.column.index) for x in self._assigned.values()}
-        return [
-            x
-            for x in self._all
-            if not (x.grid.has_header or x.column.header or (id(x.grid), x.column.index) in taken)
-        ]
+        free = _without(self._all, self._assigned.values())
+        return [x for x in free if not (x.grid.has_header or x.column.header)]
 
     def assign(self, role: str, found: ColumnRef) -> None:
         self._assigned[role] = found
+
+    def reserve(self, taken: Sequence[ColumnRef]) -> None:
+        """Keep these columns from every role that is looked for later."""
+        self._all = _without(self._all, taken)
 
     def set_header(self, found: ColumnRef, header: str) -> None:
         name, unit = units.split_unit(header)
@@ -70,7 +70,7 @@ class Columns:
         if len(exact := [x for x in self._all if x.column.header == given.strip()]) == 1:
             return exact[0]
         name, unit = units.split_unit(given)
-        found = self._lookup(name)
+        found = self.headed(name)
         number = int(name) if name.isdecimal() and len(name) < 6 else 0
         if found is None and 1 <= number <= len(self._all):
             found = self._all[number - 1]
@@ -84,7 +84,7 @@ class Columns:
     def find(self, role: str) -> ColumnRef | None:
         if role in self._assigned:
             return self._assigned[role]
-        candidates = (self._lookup(name) for name in (role, *_OTHER_NAMES.get(role, ())))
+        candidates = (self.headed(name) for name in (role, *_OTHER_NAMES.get(role, ())))
         return next(filter(None, candidates), None)
 
     def assigned(self, role: str) -> ColumnRef | None:
@@ -94,10 +94,8 @@ class Columns:
         found = [self.find(role) for role in roles]
         return None if None in found else [x for x in found if x]
 
-    def joints(self, names: Sequence[str]) -> list[ColumnRef] | None:
-        """By their names, or numbered from 1 or from 0."""
-        if found := self.find_all(names):
-            return found
+    def numbered_joints(self, names: Sequence[str]) -> list[ColumnRef] | None:
+        """From 1 or from 0."""
         for stem in _JOINT_STEMS:
             first = 0 if self.find(f"{stem}0") else 1
             numbered = [f"{stem}{first + i}" for i in range(len(names) + 1)]
@@ -126,11 +124,12 @@ class Columns:
         """Columns that call themselves measured, beside which plain x, y, z may be commanded."""
         return next((x for x in self.triples() if _MEASURED.search(x[0].casefold())), None)
 
-    def _lookup(self, name: str) -> ColumnRef | None:
+    def headed(self, name: str, but: Sequence[ColumnRef] = ()) -> ColumnRef | None:
+        """The column of this very name, or else of this name in any case and punctuation."""
         for key in (str.strip, plain):
             matches = [
                 x
-                for x in self._all
+                for x in _without(self._all, but)
                 if key(name)
                 and key(name) in (key(x.column.name), key(x.column.header.removeprefix("'")))
             ]
@@ -143,3 +142,8 @@ class Columns:
             if matches:
                 return matches[0]
         return None
+
+
+def _without(columns: Iterable[ColumnRef], others: Iterable[ColumnRef]) -> list[ColumnRef]:
+    taken = {(id(x.grid), x.column.index) for x in others}
+    return [x for x in columns if (id(x.grid), x.column.index) not in taken]

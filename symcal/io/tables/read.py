@@ -14,8 +14,9 @@ from symcal.errors import InputError, listing
 from symcal.io import units
 from symcal.io.tables import orientations
 from symcal.io.tables.cells import RawTable
-from symcal.io.tables.detect import ColumnMap, apply_choices, detect_columns, find_joints
+from symcal.io.tables.detect import ColumnMap, apply_choices, detect_columns
 from symcal.io.tables.headers import ColumnRef, Columns
+from symcal.io.tables.joints import find_joints, headed_joints
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.description.schema import Joint
 from symcal.runtime.kinematics.evaluator import Evaluator
@@ -46,7 +47,7 @@ class TableSpec:
 
 def read_readings(robot: Evaluator, spec: TableSpec, joints_needed: bool = True) -> Readings:
     reader = _Reader(robot, spec)
-    joints = find_joints(robot, reader.columns, joints_needed)
+    joints = reader.joints(joints_needed)
     column_map = detect_columns(robot, reader.columns, reader.listed, spec.kind, spec.orientation)
     return reader.read(joints, column_map)
 
@@ -54,7 +55,7 @@ def read_readings(robot: Evaluator, spec: TableSpec, joints_needed: bool = True)
 def unused_columns(robot: Evaluator, spec: TableSpec) -> list[str]:
     """The headers of the columns that `read_readings` has no role for."""
     reader = _Reader(robot, spec)
-    joints = find_joints(robot, reader.columns)
+    joints = reader.joints()
     reader.choose(
         joints, detect_columns(robot, reader.columns, reader.listed, spec.kind, spec.orientation)
     )
@@ -73,8 +74,9 @@ def holds_only_joints(robot: Evaluator, spec: TableSpec) -> bool | None:
     if columns.unnamed:
         width, joints = len(columns.unnamed), len(robot.joint_names)
         return width == joints if width <= joints else None
-    if not columns.joints(robot.joint_names):
+    if not (found := headed_joints(robot, columns, robot.measurements)):
         return False
+    columns.reserve(found)
     roles = [m.name if m.is_contact else m.columns[0] for m in robot.measurements]
     return None if columns.triples() or any(map(columns.find, roles)) else True
 
@@ -89,6 +91,12 @@ class _Reader:
         self.columns = Columns([RawTable(path, spec.sheet) for path in paths])
         self.listed = apply_choices(robot, self.columns, spec.columns)
         self._wanted: dict[tuple[str, int, str], tuple[ColumnRef, str]] = {}
+
+    def joints(self, required: bool = True) -> list[ColumnRef]:
+        """Their columns, in a table that holds a measurement too."""
+        robot, kind = self._robot, self._spec.kind
+        measurements = [robot.measurement(kind)] if kind else robot.measurements
+        return find_joints(robot, self.columns, measurements, self.listed, required)
 
     def choose(self, joints: list[ColumnRef], column_map: ColumnMap | None) -> ColumnRef | None:
         """Give the columns their roles. Returns that of the labels, if there is one."""
