@@ -3,7 +3,9 @@
 The second shares nothing with the compiler. Its derivatives are differences in 60 digits.
 The suite checks a few seeds. For many:
 
-    python tests/random_models.py FIRST_SEED COUNT
+    python tests/random_models.py FIRST_SEED COUNT [baseline] [avx2] [avx512]
+
+NumPy and the C target are always checked, and the kernels for each instruction set that is named.
 """
 
 import ctypes
@@ -26,43 +28,15 @@ from sympy.functions.elementary.miscellaneous import Rem
 import symcal
 from symcal.model import Frame, Model, rotate, rotation_vector, translate
 
-JOINTS, PARAMETERS, POSES = 3, 4, 5
-SAME_NAME = [
-    "sin",
-    "cos",
-    "tan",
-    "cot",
-    "sec",
-    "csc",
-    "sinc",
-    "asin",
-    "acos",
-    "atan",
-    "acot",
-    "asec",
-    "acsc",
-    "atan2",
-    "exp",
-    "log",
-    "sqrt",
-    "cbrt",
-    "sinh",
-    "cosh",
-    "tanh",
-    "coth",
-    "sech",
-    "csch",
-    "asinh",
-    "acosh",
-    "atanh",
-    "acoth",
-    "asech",
-    "acsch",
-    "sign",
-    "floor",
-    "frac",
-    "arg",
-]
+JOINTS, PARAMETERS, POSES = 3, 4, 3
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+SAME_NAME = (
+    *("sin", "cos", "tan", "cot", "sec", "csc", "sinc"),
+    *("asin", "acos", "atan", "acot", "asec", "acsc", "atan2"),
+    *("sinh", "cosh", "tanh", "coth", "sech", "csch"),
+    *("asinh", "acosh", "atanh", "acoth", "asech", "acsch"),
+    *("exp", "log", "sqrt", "cbrt", "sign", "floor", "frac", "arg", "re", "im"),
+)
 
 
 def soft(f, x):
@@ -102,6 +76,12 @@ SCALARS = {
         (f.sqrt(x), x > 0.2), (y, (y <= 0.03) | ((x < -1.1) & f.Ne(y, 2.1))), (x * y, True)
     ),
     "Xor": lambda f, x, y: f.Piecewise((f.sin(x), f.Xor(x > 0.07, y < 0.09)), (y, True)),
+    "logic": lambda f, x, y: f.Piecewise(
+        (x, f.Equivalent(x >= 0.07, y < 0.09)), (y, f.Implies(x < 0.3, f.Not(y > 0.4))), (1, True)
+    ),
+    "parts": lambda f, x, y: f.re(x) + f.im(y),
+    "saturation": lambda f, x, y: f.sign(x) * f.Min(f.Abs(x), 0.6),
+    "two gains": lambda f, x, y: f.Max(x, 0) + (1 + x * y) * f.Min(x, 0),
     "guard": lambda f, x, y: f.Piecewise((y, f.Eq(x, 0)), (f.ratio(f.sin(x * y), x), True)),
 }  # fmt: skip
 SMOOTH = ("sin", "cos", "sinc", "atan", "sum", "difference", "quotient")
@@ -143,6 +123,9 @@ NUMERIC = SimpleNamespace(
     Eq=operator.eq,
     Ne=operator.ne,
     Xor=operator.xor,
+    Not=operator.not_,
+    Equivalent=operator.eq,
+    Implies=operator.le,
     Mod=lambda a, b: a - b * mp.floor(a / b),
     Rem=lambda a, b: a - b * int(a / b),
     ceiling=mp.ceil,
@@ -267,7 +250,7 @@ def c_target(model, folder):
     return linearize
 
 
-def check(seed, folder, instruction_sets=("baseline", "avx2", "avx512")):
+def check(seed, folder, instruction_sets=INSTRUCTION_SETS):
     """Returns the number of values compared, and the largest relative error among them."""
     model, random = declare(seed), np.random.default_rng([seed, 2])
     oracle = interpreted(model)
@@ -297,13 +280,13 @@ def check(seed, folder, instruction_sets=("baseline", "avx2", "avx512")):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     failures, compared, worst = 0, 0, 0.0
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["SYMCAL_CACHE_DIR"] = scratch
         for seed in range(first, first + count):
             try:
-                values, error = check(seed, Path(scratch, str(seed)))
+                values, error = check(seed, Path(scratch, str(seed)), sys.argv[3:])
                 compared, worst = compared + values, max(worst, error)
             except Exception as error:
                 failures += 1

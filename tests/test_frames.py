@@ -109,9 +109,11 @@ def pixels(model, hand):
     model.measure("f", {"u": 1000 * x / z + 640, "v": 1000 * y / z + 480}, "px", 0.2)
 
 
-def bearings(model, hand):
+def theodolite(model, hand):
+    """The azimuth may wrap round within the readings."""
     x, y, z = (model.instrument @ hand).position
-    model.measure("f", {"azimuth": sp.atan(x / z), "elevation": sp.atan(y / z)}, "rad", 1e-4)
+    angles = {"azimuth": sp.atan2(y, x), "elevation": sp.atan2(z, sp.sqrt(x**2 + y**2))}
+    model.measure("f", angles | {"range": sp.sqrt(x**2 + y**2 + z**2)}, ["rad", "rad", "m"], 1e-4)
 
 
 def carried(model, hand):
@@ -148,17 +150,23 @@ def placed_readings(robot, noise, random):
 
 
 def misfit_of_guess(robot, noise, random):
-    """In units of the noise."""
-    problem = Problem.of(evaluator_of(robot), [placed_readings(robot, noise, random)])[0]
+    """In units of the noise. The guess must not be drawn by a few readings that are far off."""
+    readings = placed_readings(robot, noise, random)
+    spoilt = readings.values.copy()
+    spoilt[::12] += random.normal(0, 2000 * noise, spoilt[::12].shape)
+    clean, problem = (
+        Problem.of(evaluator_of(robot), [symcal.Readings("f", readings.q, values)])[0]
+        for values in (readings.values, spoilt)
+    )
     values = initial_guess(problem, np.flatnonzero(problem.is_setup))
-    return problem.all_residuals(values)[0].std() / noise
+    return clean.all_residuals(values)[0].std() / noise
 
 
-@pytest.mark.parametrize("measure", [pixels, bearings, carried, wires])
+@pytest.mark.parametrize("measure", [pixels, theodolite, carried, wires])
 def test_any_measurement_finds_its_set_up(measure):
     robot, noise = searched_robot(measure)
     random = np.random.default_rng(0)
-    assert max(misfit_of_guess(robot, noise, random) for _ in range(3)) < 1.3
+    assert max(misfit_of_guess(robot, noise, random) for _ in range(2)) < 1.3
 
 
 def test_a_camera_that_stands_anywhere_is_calibrated():

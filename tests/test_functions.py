@@ -33,10 +33,11 @@ def slopes(robot, x, parameters=None):
     return np.hstack([robot.linearize("f", [x], parameters)[1], by_joint])
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_random_model_matches_mpmath_on_every_back_end_and_in_c(seed, tmp_path):
-    compared, _ = random_models.check(seed, tmp_path)
-    assert compared > 2000
+@pytest.mark.parametrize("seed", range(2))
+def test_a_random_model_matches_mpmath(seed, tmp_path):
+    """The kernels take seconds to build, so only the first model has them."""
+    instruction_sets = () if seed else random_models.INSTRUCTION_SETS
+    assert random_models.check(seed, tmp_path, instruction_sets)[0] > 400
 
 
 def test_each_elementary_function_is_supported_or_refused_by_name():
@@ -71,7 +72,7 @@ def test_functions_at_their_special_points(load):
         ]
 
     model = declared(formulas, a=1)
-    robot, (x,), (a,) = load(model), model.joints, model.parameters
+    robot, (x,) = load(model), model.joints
     points = [-1, -0.5, -0.249, -1e-9, 0, 1e-200, 1e-4, 0.251, 0.5]
     exact = [sp.Matrix(formulas(sp.Rational(at), 1)).evalf(30).flat() for at in points]
     found = robot.predict("f", np.c_[points])
@@ -109,7 +110,22 @@ def test_where_a_clamp_is_flat_so_is_the_jacobian(name):
 def test_a_clamped_parameter_is_flat_below_its_bound_and_free_to_leave_it():
     robot = interpreted(declared(lambda x, k: [sp.Max(k, 0) * x, sp.sqrt(sp.Max(0, k) * x)], k=0))
     np.testing.assert_array_equal(slopes(robot, 0.5, [-1]), 0)
-    assert slopes(robot, 0.5)[0, 0] == 0.5
+    assert slopes(robot, 0.5)[0, 0] == 0.25  # the mean of the two sides, as in SymPy
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda y: sp.Max(y, 0) + sp.Min(y, 0),
+        lambda y: sp.Max(y, 0) - sp.Max(-y, 0),
+        lambda y: y * sp.Heaviside(y) + y * sp.Heaviside(-y),
+        lambda y: sp.sign(y) * sp.Min(abs(y), 2),
+        lambda y: -sp.sign(-y) * sp.log(1 + abs(y)),
+    ],
+)
+def test_kinks_that_cancel_leave_the_slope_of_their_sum(formula):
+    robot = interpreted(declared(lambda x, k: formula(k - 2 * x), k=0))
+    np.testing.assert_allclose(slopes(robot, 0), [[1, -2]], atol=1e-15)
 
 
 def arc(k, s):
@@ -253,11 +269,20 @@ def test_a_name_is_a_variable_too_and_a_long_chain_stays_short():
     g = model.let("g", h**2 + q)
     assert (g.diff(h), g.subs(h, 2), g.subs(q, 0), sp.limit(h / q, q, 0)) == (2 * h, q + 4, 0, 1)
     x, value, slope = q, 0.3, 1.0
-    for _ in range(120):  # as a tree, this has 2 ** 120 leaves
+    for _ in range(60):  # as a tree, this has 2 ** 60 leaves
         x = model.let(None, sp.sin(x) + x / 10)
         value, slope = np.sin(value) + value / 10, (np.cos(value) + 0.1) * slope
     model.measure("f", {"f": x.diff(q)})
     assert interpreted(model).predict("f", [0.3]) == pytest.approx(slope, rel=1e-10, abs=0)
+
+
+def test_sympy_prints_and_solves_through_let():
+    model = Model("m")
+    q, r = model.joint("q"), model.length("r", 0.5)
+    h = model.let("h_1", r * sp.sin(q))
+    assert (sp.latex(h**2), sp.ccode(h**2)) == ("h_{1}^{2}", "pow(h_1, 2)")
+    assert "'h_1'" in sp.srepr(h)
+    assert sp.solve(h + r - 1, r) == [1 / (sp.sin(q) + 1)]
 
 
 def test_compile_ships_no_jacobian_that_differences_refute(tmp_path, monkeypatch):

@@ -324,7 +324,9 @@ def test_damaged_files_give_a_result_or_a_clear_error(arm, tmp_path):
 def machine(joints):
     """A gantry with a rotary head, if it has five joints."""
     model = Model("machine")
-    x, y, z, *head = (model.joint(name, 0, 1, "m" if i < 3 else "rad") for i, name in enumerate(joints))
+    x, y, z, *head = (
+        model.joint(name, 0, 1, "m" if i < 3 else "rad") for i, name in enumerate(joints)
+    )
     tip = translate(x + model.angle("square") * y, y, z) @ rot_z(sum(head)) @ translate(x=0.1)
     model.position(model.instrument @ tip)
     return interpreted(model)

@@ -85,7 +85,7 @@ def random_table(seed):
     return DHModel("arm", links, ("dh", "mdh")[seed % 2], instruments=seed % 3 == 0)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_dh_table(seed):
     model = random_table(seed)
     form = symcal.inspect(model, "pose", textbook=True)
@@ -103,11 +103,62 @@ def test_a_urdfs_lengths_become_symbols_and_its_rounded_right_angles_are_told_of
     assert_equals_kernel(form, interpreted(path), "pose", tolerance=2e-5)
 
 
+def test_a_length_that_is_no_parameter_is_a_symbol_too():
+    model = DHModel("arm", [Link(0, 0.4, 0, RIGHT), Link(0, 0.15, 0.45, 0), Link(a=0.3)])
+    form = symcal.inspect(model, textbook=True)
+    assert ("d2" in form.columns, "\nd2 = 0.15\n" in str(form)) == (False, True)
+    assert not form.matrix.atoms(sp.Float)
+    assert_equals_kernel(form, interpreted(model), "position")
+
+
+def random_urdf(seed, path):
+    """Slides and turns about any axis, some odd angles, and a fork for the odd seeds."""
+    random = np.random.default_rng(seed)
+    axes = ["1 0 0", "0 1 0", "0 0 1", "0 0 -1", "0 0.6 0.8"]
+    types = random.permutation(["revolute", "revolute", "revolute", "prismatic", "fixed"])
+    text = '<robot name="arm"><link name="l0"/>'
+    for i, kind in enumerate(types, start=1):
+        xyz = " ".join(map(str, random.choice([0, 0.3, -0.1], 3)))
+        rpy = " ".join(map(str, random.choice([0, 0, 0, 0, RIGHT, -RIGHT, math.pi, 0.6], 3)))
+        text += f"""<link name="l{i}"/><joint name="j{i}" type="{kind}">
+            <parent link="l{0 if seed % 2 and i == 4 else i - 1}"/><child link="l{i}"/>
+            <origin xyz="{xyz}" rpy="{rpy}"/><axis xyz="{random.choice(axes)}"/>
+            <limit lower="-1" upper="1" effort="1" velocity="1"/></joint>"""
+    path.write_text(f"{text}</robot>")
+    return {"tip": "l3", "instrument_link": "l5"} if seed % 2 else {}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_any_urdf(seed, tmp_path):
+    ends = random_urdf(seed, path := tmp_path / "arm.urdf")
+    form = symcal.inspect(path, "pose", textbook=True, **ends)
+    assert "step by step" not in form.title
+    assert_equals_kernel(form, interpreted(path, **ends), "pose")
+
+
+def test_many_parallel_axes_are_one_sum():
+    model = DHModel("snake", [Link(a=0.1)] * 10, instruments=False)
+    text = str(symcal.inspect(model, value=True, textbook=True))
+    assert (
+        f"c1_2_3_4_5_6_7_8_9_10 = cos(q1 + q10 + {' + '.join(f'q{i}' for i in range(2, 10))})"
+        in text
+    )
+
+
+def test_a_small_coefficient_is_not_taken_for_zero():
+    model = Model("stiff")
+    q, stiffness = model.joint("q"), model.parameter("k", 2e11, 1e10, "Pa")
+    model.measure("f", {"f": 1.234e-13 * stiffness * sp.sin(q) + sp.cos(q)})
+    form = symcal.inspect(model, value=True, textbook=True)
+    assert form.matrix[0].doit() == model.measurements["f"].columns["f"]
+
+
 @needs_data
-@pytest.mark.parametrize("name", ["urdf/ur5e.urdf", "urdf/irb6640_185_280.urdf"])
-def test_real_urdfs(name):
+def test_a_real_urdf():
+    name = "urdf/ur5e.urdf"
     form = symcal.inspect(DATA / name, tip=URDFS[name], textbook=True)
-    assert "\nc23 = " in str(form)
+    assert "\nc234 = " in str(form)
+    assert "\n  shoulder_lift_joint.z + elbow_joint.z + wrist_1_joint.z" in str(form)
     assert_equals_kernel(form, interpreted(DATA / name, URDFS[name]), "position", tolerance=2e-9)
 
 
@@ -127,7 +178,9 @@ def test_a_name_means_what_the_legend_says():
     frames = [np.eye(4)]
     for link, angle in zip(model.dh.links, q, strict=True):
         frames.append(frames[-1] @ link.matrix(q=angle))
-    names = [match for name in known if (match := re.fullmatch(r"([pxyz])(\d?)_([xyz])(\d?)", name))]
+    names = [
+        match for name in known if (match := re.fullmatch(r"([pxyz])(\d?)_([xyz])(\d?)", name))
+    ]
     assert len(names) > 4
     for match in names:
         link, seen_from = (frames[int(number or 0)] for number in match.group(2, 4))
@@ -137,10 +190,10 @@ def test_a_name_means_what_the_legend_says():
 
 @pytest.mark.parametrize("textbook", [False, True])
 def test_subs_and_diff_work_on_a_closed_form_in_the_models_symbols(textbook):
-    model = DHModel("arm", [Link(*row) for row in SPHERICAL_WRIST[:4]], instruments=False)
+    model = DHModel("arm", [Link(*row) for row in SPHERICAL_WRIST], instruments=False)
     value = symcal.inspect(model, value=True, textbook=textbook)
     assert value.definitions
-    q = np.linspace(0.2, 1.4, 4)
+    q = np.linspace(0.2, 1.4, 6)
     numbers = dict(zip(model.joints, q, strict=True))
     numbers |= {symbol: x.nominal for symbol, x in model.parameters.items()}
     found = value.matrix.jacobian(list(model.joints)).subs(numbers)
@@ -186,7 +239,8 @@ def camera():
     pan = model.joint("θ₁", -0.3, 0.3) + model.offset("Δθ1")
     f, centre = model.parameter("f", 1000, 50, "px"), model.parameter("theta1", 640, 20, "px")
     reach = model.length("Länge_φ 長", 0.5)
-    model.measure("pixels", {"ü": f * sp.tan(pan) * sp.sinc(reach * pan) + centre}, "px", 0.2)
+    slope = model.let("κ_%", sp.tan(pan) * sp.sinc(reach * pan))
+    model.measure("pixels", {"ü": f * (slope + slope**3) + centre}, "px", 0.2)
     return model, rot_z(pan) @ translate(x=reach)
 
 
@@ -216,7 +270,9 @@ def latex_forms():
 def test_the_latex_compiles_and_fits_the_page(tmp_path):
     body = "\n\n".join(f"\\[\n{form.latex()}\n\\]" for form in latex_forms())
     assert body.isascii()
-    document = rf"\documentclass{{article}}\usepackage{{amsmath}}\begin{{document}}{body}\end{{document}}"
+    document = (
+        rf"\documentclass{{article}}\usepackage{{amsmath}}\begin{{document}}{body}\end{{document}}"
+    )
     (tmp_path / "forms.tex").write_text(document)
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "forms.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

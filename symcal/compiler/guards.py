@@ -62,7 +62,7 @@ def guarded_select(condition: Node, first: Node, second: Node) -> Node:
 
 
 def signed_product(product: Node, sign: Node) -> Node:
-    """A product with the factor sign(x) is a guard too: sign(x) min(|x|, 1) has the slope 1 at 0."""
+    """A factor sign(x) is a guard too: sign(x) min(|x|, 1) has the slope 1 at x = 0."""
     graph, (x,) = product.graph, unlink(sign.operands)
     (formula,) = unlink([product])
     for zeros in _ways_to_vanish(x):

@@ -52,7 +52,11 @@ def latex_name(name: str) -> str:
         prefix = f"{_letter('delta' if change == 'd' else change)} " if change else ""
         indices = [latex_name(x) if _GREEK_INDEX.fullmatch(x) else x for x in parts if x]
         subscript = f"_{{{','.join(indices)}}}" if indices else ""
-        return _spaced(rf"\text{{{word}}}{subscript}") if word else prefix + _letter(letter) + subscript
+        return (
+            _spaced(rf"\text{{{word}}}{subscript}")
+            if word
+            else prefix + _letter(letter) + subscript
+        )
     runs = itertools.groupby(name, _GREEK.__contains__)
     return _spaced(
         "".join(
@@ -78,9 +82,10 @@ def _text(character: str) -> str:
     """pdflatex has no glyph for most of Unicode, so there the code point must do."""
     if character in _SPECIAL or " " <= character <= "~":
         return _SPECIAL.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    parts = unicodedata.normalize("NFD", character)
+    letter, mark = parts[0], parts[1:]
+    if letter.isascii() and mark in _ACCENTS:
+        return f"\\{_ACCENTS[mark]}{{{letter}}}"
     return f"[U+{ord(character):04X}]"
 
 
@@ -236,7 +241,9 @@ def _width(latex: str) -> float:
         cells = [row.partition("&") for row in inner.split("\\\\")]
         widest = (max(_width(row[k]) for row in cells) for k in (0, 2))
         return sum(widest) + 5 + sum(map(_width, (before + after).split("\\\\")))
-    latex = re.sub(r"\\(left|right|text|operatorname|frac|mathrm|mathinner|bar)\b|[{}_^ ]", "", latex)
+    latex = re.sub(
+        r"\\(left|right|text|operatorname|frac|mathrm|mathinner|bar)\b|[{}_^ ]", "", latex
+    )
     latex = re.sub(r"\\(sin|cos|tan|log|exp|min|max|quad|wedge|vee|sqrt)", "wide", latex)
     latex = re.sub(r"\\[A-Za-z]+", "A", latex)
     widths = (2.6 if x in "+-=<>" else 1.6 if x.isupper() or x in "mw" else 1 for x in latex)

@@ -79,7 +79,7 @@ def _symbolic_table(description: Description, table: DHTable, kind: str) -> Desc
 
 def _symbolic_tree(description: Description, tree: KinematicTree) -> Description:
     labels = _labels(tree)
-    taken = {x.name for x in (*description.joints, *description.parameters)}
+    taken = {x.name for x in description.joints} | {x.name for x in description.parameters}
 
     def origin(model: Model, joint: TreeJoint) -> Frame:
         def symbol(name: str, value: float, unit: str) -> Scalar:
@@ -111,6 +111,8 @@ def _labels(tree: KinematicTree) -> dict[str, str]:
         if joint.type != "fixed":
             labels[joint.name] = str(next(moving))
         else:
-            is_symbolic = max(map(abs, joint.xyz)) > _NO_LENGTH or not all(map(_is_right, joint.rpy))
+            is_symbolic = max(map(abs, joint.xyz)) > _NO_LENGTH or not all(
+                map(_is_right, joint.rpy)
+            )
             labels[joint.name] = f"f{next(fixed)}" if is_symbolic else ""
     return labels

@@ -48,7 +48,7 @@ Waves = tuple[Wave, ...]
 
 
 def expand(roots: Sequence[Node], angles: Sequence[Node]) -> list[Polynomial]:
-    """`roots` multiplied out. `angles` are those of their sines and cosines, in the chain's order."""
+    """`roots` multiplied out. `angles` are those of their sines and cosines, base first."""
     order, needed = live(roots), set(roots)
     for node in reversed(order):
         if node in needed and node.op not in ("sin", "cos"):

@@ -33,8 +33,9 @@ def find_joints(
         found = columns.unnamed[: len(names)]
     if found is None and required:
         lacking = ([x for x in roles if not columns.find(x)] for roles in (names, _numbered(names)))
+        missing = min(lacking, key=len)
         raise InputError(
-            f"{columns.source}: no column for the joint {listing(min(lacking, key=len) or names)}; "
+            f"{columns.source}: no column for the joint {listing(missing or names)}; "
             f"head the joints' columns with their names or q1..q{len(names)}, "
             "or map them with --columns q1=NAME,..."
         )
@@ -64,7 +65,7 @@ def headed_joints(
         if each is None:
             return None
         found.append(each)
-        # A column is the joint's if its case says so, or if the measured one is known to be another.
+        # A column is the joint's if its case says so, or if the user named the measured one.
         rivals = [x for x in _namesakes(name, measured) if not columns.assigned(x)]
         if rivals and not (given or listed):
             if each.column.name != name and each.column.name in rivals:

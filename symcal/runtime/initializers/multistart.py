@@ -1,9 +1,10 @@
 """A set-up of any form, by descent from many starts.
 
-It minimises |r(x)|^2 + |(x - x0) / s|^2 over the set-up x, for the whitened residuals r, nominal
-values x0 and prior sigmas s. The prior decides among places that fit alike. Levenberg-Marquardt
-steps are taken from the nominal values and from starts scattered about them, and after each
-round the worse half is dropped.
+It minimises sum(c^2 log(1 + r^2 / c^2)) + |(x - x0) / s|^2 over the set-up x, for the whitened
+residuals r, nominal values x0 and prior sigmas s. The prior decides among places that fit alike.
+Levenberg-Marquardt steps are taken from the nominal values and from starts scattered about them.
+After each round the worse half is dropped, and c shrinks to the residuals of the best, so that
+neither an outlier nor an azimuth that has wrapped round draws it away.
 
 Reference: Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", J. SIAM
 11(2), 1963.
@@ -13,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +27,8 @@ Linearise = Callable[[Floats], tuple[Floats, Floats]]
 _STARTS = 128
 _STEPS = 12  # in each round
 _SPREAD = 3  # prior sigmas; with the usual 1 rad, that takes in every rotation
+_INLIERS = 0.75  # above a half, which one of two columns could fit by itself
+_WIDTH = 2  # c, in those residuals: wide enough to leave most of them their full weight
 _FIRST_DAMPING = 1e-2
 _DAMPING_RANGE = 1e-12, 1e6  # from what rounding needs to a step that no longer moves
 _CLEARLY_BETTER = 0.5  # of the cost: short of this, the descent from the nominal values stands
@@ -35,29 +39,40 @@ def multistart(linearise: Linearise, parameters: Sequence[Parameter]) -> Floats:
     nominal = np.array([parameter.nominal for parameter in parameters])
     sigma = np.array([parameter.sigma for parameter in parameters])
 
-    def systems(points: Floats) -> Floats:
-        """For each point [J r]^T [J r], in units of sigma. Its last entry is the cost."""
+    def systems(points: Floats, scale: float) -> Floats:
+        """For each point [J r]^T W [J r], in units of sigma, with the cost for its last entry."""
         residuals, jacobians = linearise(points)
+        ratios = np.square(residuals / scale)
         identity = np.broadcast_to(np.eye(len(sigma)), (len(points), len(sigma), len(sigma)))
-        readings = np.dstack([jacobians * sigma, residuals])
+        readings = np.dstack([jacobians * sigma, residuals]) / np.sqrt(1 + ratios)[..., None]
         prior = np.dstack([identity, (nominal - points) / sigma])
-        normal = readings.mT @ readings + prior.mT @ prior
+        normal = readings.mT @ readings
+        normal[:, -1, -1] = scale**2 * np.log1p(ratios).sum(axis=1)
+        normal += prior.mT @ prior
         normal[~np.isfinite(normal).all(axis=(1, 2))] = np.diag([*np.ones(len(sigma)), np.inf])
         return normal
-
-    def cost(x: Floats) -> float:
-        return float(systems(x[None])[0, -1, -1])
 
     # A fixed seed, so that the same readings always give the same guess.
     spread = np.random.default_rng(0).uniform(-_SPREAD, _SPREAD, (_STARTS, len(nominal)))
     points = np.vstack([nominal, nominal + spread * sigma])
     damping = np.full(len(points), _FIRST_DAMPING)
     while len(points) > 2:
-        points, damping, costs = _descend(systems, points, damping, sigma)
+        scale = _scale(linearise(points)[0])
+        points, damping, costs = _descend(partial(systems, scale=scale), points, damping, sigma)
         kept = [0, *(1 + np.argsort(costs[1:], kind="stable")[: len(points) // 2])]
         points, damping = points[kept], damping[kept]
+
+    def cost(x: Floats) -> float:
+        return float(systems(x[None], scale)[0, -1, -1])
+
     near, far = (_unwound(x, parameters, cost) for x in points)
     return far if cost(far) < _CLEARLY_BETTER * cost(near) else near
+
+
+def _scale(residuals: Floats) -> float:
+    """From the point that fits best, and never below the noise."""
+    typical = np.quantile(np.abs(residuals), _INLIERS, axis=1)
+    return _WIDTH * max(min(typical[np.isfinite(typical)], default=1), 1)
 
 
 def _descend(
