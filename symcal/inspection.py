@@ -20,7 +20,7 @@ from symcal.runtime.base.arrays import Floats, Ints
 from symcal.runtime.base.formatting import Printable, figure, shown, table
 from symcal.runtime.kinematics.evaluator import Evaluator
 from symcal.runtime.measurements.vector import MeasurementType
-from symcal.runtime.observability.base_parameters import listed
+from symcal.runtime.observability.base_parameters import Merged, listed, merged_offsets
 from symcal.runtime.observability.identifiable import combinations
 from symcal.runtime.observability.rank import free_columns
 from symcal.runtime.observability.task import effect_on
@@ -63,6 +63,7 @@ class ClosedForm(Printable):
     parameters: tuple[Symbol, ...]
     effects: dict[str, float]
     combinations: tuple[str, ...] = ()
+    _merged: Merged = ()
     _shown_effects: tuple[tuple[str, dict[str, float]], ...] = ()  # under their headings
     _textbook: bool = False
 
@@ -71,7 +72,7 @@ class ClosedForm(Printable):
         lines = (" = ".join(printing.text_of(pair, tidy)) for pair in self.definitions)
         entries = [printing.text_of(row, tidy) for row in self.matrix.tolist()]
         parts = self.title, "\n".join(lines), self._laid_out(entries), self.sparsity()
-        return "\n\n".join(filter(None, [*parts, listed(self.combinations)]))
+        return "\n\n".join(filter(None, [*parts, listed(self.combinations, self._merged)]))
 
     def _laid_out(self, entries: list[list[str]]) -> str:
         """As a grid if that fits a page's width, and else a column or an entry to a line."""
@@ -207,6 +208,7 @@ def inspect(
         parameters,
         _main_effects(robot, measurement, uncertain),
         combinations(robot, measurement.name, uncertain) if len(uncertain) > 1 else (),
+        merged_offsets(description, [variables[j] for j in chosen]),
         tuple(_shown_effects(robot, measurement, uncertain).items()),
         textbook,
     )

@@ -209,7 +209,26 @@ def test_parameters_that_act_only_together_come_as_formulas(cli):
     assert robot.prune("pose").combinations == ("d2 + d3 + d4",)
     assert "\n  d2 + d3 + d4" in str(symcal.inspect(model, "pose", textbook=True))
     assert "\n  d5 + (d6)*alpha5\n" in cli("inspect", "ur5", "--columns alpha5,d5")
-    assert "These act only together" in cli("analyze", "ur5", "--kind position")
+    assert "\n  d2 + d3 + d4, for which d4 stands\n" in cli("analyze", "ur5", "--kind position")
+
+
+@pytest.mark.parametrize("convention", ["dh", "mdh"])
+def test_the_sum_for_which_one_d_stands_is_that_of_the_full_table(convention):
+    links = [Link(0, 0.1, 0.3, twist) for twist in (RIGHT, math.pi, 0, RIGHT)]
+    merged, full = (
+        interpreted(DHModel("arm", links, convention, hayati=x, instruments=False))
+        for x in (True, False)
+    )
+    ((name, formula),) = merged.prune("pose").merged
+    assert formula == {"dh": "-d2 + d3 + d4", "mdh": "d1 - d2 - d3"}[convention]
+    q = full.sample(5)
+    for d in sp.symbols("d1:5"):
+        if share := float(sp.S(formula).coeff(d)):
+            np.testing.assert_allclose(
+                full.predict("pose", q, {d.name: 0.2}),
+                merged.predict("pose", q, {name: 0.1 + 0.1 * share}),
+                atol=1e-14,
+            )
 
 
 @pytest.mark.parametrize("name", ["puma560", "scara"])

@@ -182,6 +182,7 @@ def _is_square(x: Node) -> bool:
 class _Surface:
     """Random points at which all `zeros` vanish, each beside one at which they do not."""
 
+    @np.errstate(all="ignore")  # Newton's method may run away from some points
     def __init__(self, zeros: Sequence[Node]) -> None:
         self.variables = [x for x in live(zeros) if x.op in ("input", "parameter")]
         self._random = np.random.default_rng(0)

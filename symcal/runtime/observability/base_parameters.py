@@ -11,18 +11,23 @@ Systems 8(4), 1991.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from symcal.runtime.base.arrays import Floats, Ints
 from symcal.runtime.base.linalg import qr_r
+from symcal.runtime.description.schema import Description
 from symcal.runtime.observability.rank import spread_out, stacked_jacobian
 from symcal.runtime.problem.residuals import Problem
+
+Merged = tuple[tuple[str, str], ...]  # parameters, each with the sum for which it stands
 
 _NO_SHARE = 1e-6  # a kept column with a smaller part in a dropped one is there by rounding
 _STRETCH = 0.01  # far above rounding, and leaves most poses within reach
 _STILL_DEPENDENT = 1e-5  # of a column: above what dropping the shares of rounding leaves
+_PARALLEL = 1e-5  # rad: files write half a turn as 3.1416
 _AGREES = 1e-7  # relatively: far below the 1e-4 by which a stretch shows a wrong formula
 
 
@@ -89,11 +94,34 @@ def formulas_of(kept: Sequence[str], absorbed: Mapping[str, Mapping[str, float]]
     return formulas
 
 
-def listed(formulas: Sequence[str]) -> str:
-    if not formulas:
-        return ""
+def merged_offsets(description: Description, names: Collection[str]) -> Merged:
+    """Along parallel axes, the model of a DH table has one d for all: those among `names`."""
+    if description.dh is None:
+        return ()
+    links, standard = description.dh.links, description.dh.convention == "dh"
+    offsets = [f"d{i}" for i, _ in enumerate(links, start=links[0].type != "fixed")]
+    rows = list(zip(offsets, links, strict=True))
+    declared, sums = {x.name for x in description.parameters}, {}
+    waiting: list[tuple[float, str, str]] = []
+    # A standard row's twist comes after its d, and a modified row's before.
+    for offset, link in rows if standard else rows[::-1]:
+        if offset in declared:
+            if waiting and offset in names:
+                terms = [*waiting, (1.0, "", offset)]
+                sums[offset] = _sum(terms if standard else terms[::-1])
+            waiting = []
+        elif math.hypot(math.sin(link.alpha), link.beta) < _PARALLEL:
+            sense = round(math.cos(link.alpha))
+            waiting = [(sense * sign, "", name) for sign, _, name in [*waiting, (1, "", offset)]]
+        else:
+            waiting = []
+    return tuple(sums.items())
+
+
+def listed(formulas: Sequence[str], merged: Merged) -> str:
+    lines = [*formulas, *(f"{total}, for which {name} stands" for name, total in merged)]
     note = " (lengths in parentheses are values, not errors)" if "(" in "".join(formulas) else ""
-    return "\n  ".join([f"These act only together{note}:", *formulas])
+    return "\n  ".join([f"These act only together{note}:", *lines]) if lines else ""
 
 
 def _recognised(

@@ -24,6 +24,7 @@ from symcal.runtime.observability.base_parameters import (
     base_parameters,
     formulas_of,
     listed,
+    merged_offsets,
     shares_of,
 )
 from symcal.runtime.observability.rank import (
@@ -60,7 +61,9 @@ class Pruning(Printable):
     expected : Expected or None
         The position error to expect after those 100 poses.
     combinations : tuple of str
-        The base parameters that are sums of several, as formulas such as "d2 + d3 + d4".
+        The base parameters that are sums of several, as formulas such as "d1 + instrument.z".
+    merged : tuple of (str, str)
+        Each d of a DH table that stands for several along parallel axes, with their sum.
     """
 
     kind: str
@@ -71,6 +74,7 @@ class Pruning(Printable):
     condition: float
     expected: Expected | None
     combinations: tuple[str, ...] = ()
+    merged: tuple[tuple[str, str], ...] = ()
 
     @property
     def rank(self) -> int:
@@ -87,8 +91,10 @@ class Pruning(Printable):
             parts.append(f"No effect ({len(self.no_effect)}): {', '.join(self.no_effect)}")
         if self.absorbed:
             parts.append(f"Absorbed ({len(self.absorbed)}): {', '.join(self.absorbed)}")
-            # A result that an earlier release pickled has only the numbers.
-            parts.append(listed(self.combinations or formulas_of(self.kept, self.absorbed)))
+        # A result that an earlier release pickled has only the numbers.
+        formulas = self.combinations or formulas_of(self.kept, self.absorbed)
+        if together := listed(formulas, self.merged):
+            parts.append(together)
         if self.weak:
             ratios = ", ".join(f"{name} ({ratio:.1f}x)" for name, ratio in self.weak.items())
             parts.append(
@@ -151,6 +157,7 @@ def prune(
         float(np.linalg.cond(matrix[:, kept])) if len(kept) else np.inf,
         propagate_covariance(problem, state, everything.T @ everything),
         base_parameters(problem, values, columns[kept], columns[dropped]),
+        merged_offsets(evaluator.description, names[active].tolist()),
     )
 
 
