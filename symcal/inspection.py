@@ -19,6 +19,8 @@ from symcal.loading import ModelOptions, describe
 from symcal.runtime.base.arrays import Floats, Ints
 from symcal.runtime.base.formatting import Printable, figure, shown, table
 from symcal.runtime.kinematics.evaluator import Evaluator
+from symcal.runtime.kinematics.sampling import target_poses
+from symcal.runtime.kinematics.slopes import require_slopes
 from symcal.runtime.measurements.vector import MeasurementType
 from symcal.runtime.observability.base_parameters import Merged, listed, merged_offsets
 from symcal.runtime.observability.identifiable import combinations
@@ -186,6 +188,10 @@ def inspect(
     else:
         chosen = _places("parameter or joint", columns, variables)
 
+    uncertain = np.array(sorted({j for j in chosen if j < len(robot.nominal)}), np.intp)
+    if not general and len(uncertain):
+        require_slopes(robot, measurement.name, target_poses(robot, None), robot.nominal, uncertain)
+
     # Whoever has the model at hand has its symbols, which are real. A name or a file gives none.
     assumptions = {} if isinstance(model, str | PathLike) else {"real": True}
     joints = tuple(Symbol(name, **assumptions) for name in robot.joint_names)
@@ -197,7 +203,6 @@ def inspect(
         else plain_form(description, request, general)
     )
 
-    uncertain = np.array(sorted({j for j in chosen if j < len(parameters)}), np.intp)
     return ClosedForm(
         f"{robot.name}: {'' if value else 'Jacobian of '}{measurement.name}{form.remarks}",
         ImmutableMatrix(len(chosen_rows), len(chosen) or 1, form.entries),
@@ -207,7 +212,7 @@ def inspect(
         joints,
         parameters,
         _main_effects(robot, measurement, uncertain),
-        combinations(robot, measurement.name, uncertain) if len(uncertain) > 1 else (),
+        _combinations(robot, measurement.name, uncertain),
         merged_offsets(description, [variables[j] for j in chosen]),
         tuple(_shown_effects(robot, measurement, uncertain).items()),
         textbook,
@@ -224,6 +229,13 @@ def _usual_columns(robot: Evaluator, kind: str, textbook: bool) -> list[int]:
     columns = free_columns(robot, kind, None).tolist()
     links = [j for j in columns if not robot.is_setup[j]]
     return links if textbook and links else columns
+
+
+def _combinations(robot: Evaluator, kind: str, columns: Ints) -> tuple[str, ...]:
+    try:
+        return combinations(robot, kind, columns) if len(columns) > 1 else ()
+    except InputError:  # a general form stands even where the nominal robot has no slope
+        return ()
 
 
 def _effects(robot: Evaluator, kind: str, rows: slice, columns: Ints) -> dict[str, float]:

@@ -305,6 +305,22 @@ def test_compile_names_a_slope_that_is_not_finite(tmp_path):
         symcal.compile(model, "bot", tmp_path, target="c")
 
 
+def test_a_job_names_the_parameters_that_have_no_slope():
+    model = declared(lambda x, a, b, c: c + x * sp.sqrt(a**2 + b**2), a=0, b=0, c=0)
+    robot, q = interpreted(model), np.c_[-1:1:20j]
+    readings = symcal.Readings("f", q, 0.02 + np.random.default_rng(0).normal(0, 1e-5, q.shape))
+    for job in (
+        lambda: robot.calibrate(readings),
+        lambda: robot.prune("f"),
+        lambda: robot.plan("f", 5, pool=q),
+        lambda: symcal.inspect(model, textbook=True),
+    ):
+        with pytest.raises(symcal.InputError, match="no finite slope by a, b at the nominal"):
+            job()
+    x, a, b, _ = *model.joints, *model.parameters
+    assert symcal.inspect(model, general=True).matrix[0] == a * x / sp.sqrt(a**2 + b**2)
+
+
 @pytest.mark.parametrize("name", GUARDS)
 def test_compile_accepts_guards(name, tmp_path):
     assert symcal.compile(declared(GUARDS[name][0], k=0, s=1), "bot", tmp_path, target="c").written

@@ -53,7 +53,7 @@ def expand(roots: Sequence[Node], angles: Sequence[Node]) -> list[Polynomial]:
     for node in reversed(order):
         if node in needed and node.op not in ("sin", "cos"):
             needed.update(node.operands)
-    if any(node.op not in _POLYNOMIAL for node in needed):
+    if any(node.op not in _POLYNOMIAL or not math.isfinite(node.number) for node in needed):
         raise TooGeneral
     algebra, known = _Algebra(_groups(roots, angles)), dict[Node, Polynomial]()
     for node in (x for x in order if x in needed):

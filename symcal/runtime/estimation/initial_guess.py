@@ -10,6 +10,7 @@ import numpy as np
 from symcal.runtime.base.arrays import Floats, Ints
 from symcal.runtime.initializers.multistart import multistart
 from symcal.runtime.initializers.scene import Scene
+from symcal.runtime.kinematics.slopes import require_slopes
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.parameters import Channel
 from symcal.runtime.problem.residuals import Problem
@@ -53,6 +54,13 @@ def initial_guess(problem: Problem, free: Ints) -> Floats:
             found = _search(problem, table, channel, (rows, feature), values[slots], unplaced)
             values[slots[unplaced]] = found
             waiting.difference_update(slots[unplaced])
+
+    for table, channel, rows, _ in channels:
+        slots = np.array(channel.slots)
+        fitted = np.flatnonzero(np.isin(slots, free) & ~problem.is_setup[slots])
+        if len(fitted) and len(rows):
+            q = table.poses.q[_thinned(rows, _ENOUGH_TO_SEARCH)]
+            require_slopes(problem.robot, channel.kind, q, values[slots], fitted)
     return values
 
 

@@ -19,6 +19,7 @@ from symcal.runtime.base.linalg import qr_r
 from symcal.runtime.kinematics.evaluator import Evaluator, Parameters
 from symcal.runtime.kinematics.inverse import bring_within_reach, project_to_contact
 from symcal.runtime.kinematics.sampling import draw_poses
+from symcal.runtime.kinematics.slopes import require_slopes
 from symcal.runtime.problem.normal_equations import dense_jacobian
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
@@ -48,6 +49,7 @@ def nominal_problem(
     q, values = draw_poses(robot, SPREAD_POSES), robot.as_vector(parameters)
     if robot.measurement(kind).is_contact:
         values = bring_within_reach(robot, kind, q, values)
+    require_slopes(robot, kind, q, values, np.arange(len(values)))
     return Problem.planned(robot, kind, q, sigma), values
 
 
