@@ -29,7 +29,6 @@ import symcal
 from symcal.model import Frame, Model, rotate, rotation_vector, translate
 
 JOINTS, PARAMETERS, POSES = 3, 4, 3
-INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 SAME_NAME = (
     *("sin", "cos", "tan", "cot", "sec", "csc", "sinc"),
     *("asin", "acos", "atan", "acot", "asec", "acsc", "atan2"),
@@ -250,7 +249,7 @@ def c_target(model, folder):
     return linearize
 
 
-def check(seed, folder, instruction_sets=INSTRUCTION_SETS):
+def check(seed, folder, instruction_sets):
     """Returns the number of values compared, and the largest relative error among them."""
     model, random = declare(seed), np.random.default_rng([seed, 2])
     oracle = interpreted(model)

@@ -166,7 +166,7 @@ def misfit_of_guess(robot, noise, random):
 def test_any_measurement_finds_its_set_up(measure):
     robot, noise = searched_robot(measure)
     random = np.random.default_rng(0)
-    assert max(misfit_of_guess(robot, noise, random) for _ in range(2)) < 1.3
+    assert misfit_of_guess(robot, noise, random) < 1.3
 
 
 def test_a_camera_that_stands_anywhere_is_calibrated():

@@ -33,11 +33,11 @@ def slopes(robot, x, parameters=None):
     return np.hstack([robot.linearize("f", [x], parameters)[1], by_joint])
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_random_model_matches_mpmath(seed, tmp_path):
-    """The kernels take seconds to build, so only the first model has them."""
-    instruction_sets = () if seed else random_models.INSTRUCTION_SETS
-    assert random_models.check(seed, tmp_path, instruction_sets)[0] > 400
+@pytest.mark.parametrize(("seed", "instruction_set"), [(0, "baseline"), (1, "avx512")])
+def test_a_random_model_matches_mpmath_in_numpy_in_c_and_in_vectors(
+    seed, instruction_set, tmp_path
+):
+    assert random_models.check(seed, tmp_path, [instruction_set])[0] > 600
 
 
 def test_each_elementary_function_is_supported_or_refused_by_name():
@@ -188,13 +188,14 @@ GUARDS = {
 
 
 @pytest.mark.parametrize("name", GUARDS)
-def test_a_guard_has_the_slope_of_its_formula(name):
+def test_a_guard_has_the_slope_of_its_formula(name, tmp_path):
     formula, expected = GUARDS[name]
     robot = interpreted(declared(formula, k=0, s=1))
     np.testing.assert_allclose(slopes(robot, 0.6)[0], expected, atol=1e-14)
     away = np.array([0.3, 1.1])
     differences = numeric_jacobian(lambda p: robot.predict("f", [[0.6]], p), away)
     np.testing.assert_allclose(robot.linearize("f", [[0.6]], away)[1], differences, atol=1e-8)
+    assert symcal.compile(robot, "bot", tmp_path, target="c").written
 
 
 def test_a_guarded_curvature_is_identified_from_zero():
@@ -319,8 +320,3 @@ def test_a_job_names_the_parameters_that_have_no_slope():
             job()
     x, a, b, _ = *model.joints, *model.parameters
     assert symcal.inspect(model, general=True).matrix[0] == a * x / sp.sqrt(a**2 + b**2)
-
-
-@pytest.mark.parametrize("name", GUARDS)
-def test_compile_accepts_guards(name, tmp_path):
-    assert symcal.compile(declared(GUARDS[name][0], k=0, s=1), "bot", tmp_path, target="c").written

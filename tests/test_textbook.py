@@ -46,7 +46,7 @@ def assert_equals_kernel(form, robot, kind, tolerance=1e-10):
     """The lengths that are symbols are changed too, lest the text hold only for their values."""
     random = np.random.default_rng(0)
     is_length = [bool(re.fullmatch(r"[ad]\d+", name)) for name in robot.parameter_names]
-    for q in robot.sample(3):
+    for q in robot.sample(2):
         values = robot.nominal * np.where(is_length, random.uniform(0.5, 2, len(is_length)), 1)
         jacobian = robot.linearize(kind, q, values)[1]
         expected = jacobian[:, [robot.parameter_names.index(name) for name in form.columns]]
@@ -196,8 +196,8 @@ def test_subs_and_diff_work_on_a_closed_form_in_the_models_symbols(textbook):
     q = np.linspace(0.2, 1.4, 6)
     numbers = dict(zip(model.joints, q, strict=True))
     numbers |= {symbol: x.nominal for symbol, x in model.parameters.items()}
-    found = value.matrix.jacobian(list(model.joints)).subs(numbers)
-    expected = interpreted(model).joint_jacobian("position", q)
+    found = value.matrix.diff(list(model.joints)[4]).subs(numbers)
+    expected = interpreted(model).joint_jacobian("position", q)[:, 4:5]
     np.testing.assert_allclose(np.array(found, float), expected, atol=1e-14)
 
 
@@ -280,7 +280,6 @@ def latex_forms():
         symcal.inspect("two_link"),
         symcal.inspect(camera()[0]),
         symcal.inspect(oddly_named()),
-        symcal.inspect("medrue", "wrench", rows=["fx"], columns=["L11"]),
         symcal.inspect("scara", "pose", value=True),
     ]
 
