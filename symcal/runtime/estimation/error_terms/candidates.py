@@ -2,7 +2,9 @@
 
 Each effect proposes its own few terms. A curve's higher orders are too many for that, so they are
 screened by a periodogram: the residuals' gradient by a joint, transformed over that joint's angle
-and divided by the information on it. For pure noise each order then has a power of about 1.
+and divided by the information on it. For pure noise each order then has a power of about 1. Where
+a joint stands still for many rows, any error raises all orders alike, so the floor of the spectrum
+is the yardstick if it is higher.
 
 Reference: Scargle, "Studies in astronomical time series analysis II", Astrophysical Journal 263,
 1982.
@@ -29,14 +31,22 @@ _OCTAVES = (2, 4, 8, 16, 32, 64, 128, 256, 512)  # orders: cycles in a revolutio
 _BINS = 1 << 14  # 32 to a cycle of the highest order
 _VALUES_A_CYCLE = 4  # distinct readings, without which an order cannot be told from others
 _OVERSAMPLING = 0.8  # of the spacing at which orders become independent over a part of a revolution
+_NARROWEST = 4  # orders in a band: fewer are found one by one
+_ORDER_COST = 1.0  # log evidence that an order must earn, as there is room for only so many
 _DRIFT_PROMISE = 7.0  # log evidence, which the best of all candidates gains by chance once in 300
 _MIXED = 0.4  # the share of the time's variance that the joints must leave unexplained
+
+
+def surveyed(problem: Problem, fit: Fit, measured: Floats, payload: float | None) -> Survey:
+    information = _seen_by_joints(problem, fit, problem.all_residuals(fit.values))[2].sum(axis=0)
+    poses = [table.poses for table in problem.tables if len(table)]
+    return Survey(problem.robot, poses, measured, payload, information)
 
 
 def proposed_terms(survey: Survey) -> list[JointError]:
     return [
         term
-        for j in survey.moving
+        for j in survey.seen
         for effect in JOINT_ERRORS.values()
         for term in effect.propose(survey, j)
     ]
@@ -45,17 +55,22 @@ def proposed_terms(survey: Survey) -> list[JointError]:
 def promising_curves(
     problem: Problem, survey: Survey, fit: Fit, residuals: Sequence[Floats], taken: Sequence[Term]
 ) -> list[tuple[float, Curve]]:
-    """Octaves and single orders that stand out in the residuals' spectrum, with their promise."""
-    q, gradients, information = _seen_by_joints(problem, fit, residuals)
+    """Bands and single orders that stand out in the residuals' spectrum, with their promise.
+
+    There may not be room for all, so those come first that do most for the first quantity.
+    """
+    q, gradients, information, on_first = _seen_by_joints(problem, fit, residuals)
+    shares = on_first.sum(axis=0) / np.maximum(information.sum(axis=0), 1e-300)
     found = []
-    for j, (lower, upper) in survey.moving.items():
+    for j, (lower, upper) in survey.seen.items():
         period = Curve.period(survey, j)
         used = {
             round(f * period / (2 * np.pi)) for x in taken if x.joint == j for f in x.frequencies
         }
         bins = np.rint(q[:, j] / period * _BINS).astype(np.intp) % _BINS
         spectrum = np.abs(np.fft.rfft(np.bincount(bins, gradients[:, j], _BINS))) ** 2
-        power = spectrum / max(information[:, j].sum(), 1e-300)
+        floor = np.median(spectrum[_OCTAVES[-1] : 4 * _OCTAVES[-1]]) / np.log(2)
+        power = spectrum / max(information[:, j].sum(), floor, 1e-300)
         cover = min((upper - lower) / period, 1)
         highest = len(np.unique(bins // 4)) / (_VALUES_A_CYCLE * cover)
         stride = max(int(_OVERSAMPLING / cover), 1)
@@ -64,10 +79,10 @@ def promising_curves(
             band = [k for k in orders if k % stride == 0]
             peak = [orders[power[orders].argmax()]] if orders else []
             luck = np.log(len(orders) or 1)  # what being the best of so many is worth
-            promise, best = max((_promise(power[band]), band), (_promise(power[peak]) - luck, peak))
-            if promise > CONVINCING / 2:
-                found.append((promise, Curve.of_orders(survey, j, best)))
-    return sorted(found, key=lambda pair: -pair[0] / pair[1].size ** 0.5)
+            alone = [(_promise(power[peak]) - luck, peak)]
+            best = max(_bands(power, band), alone, key=lambda x: sum(each[0] for each in x))
+            found += [(p, Curve.of_orders(survey, j, x)) for p, x in best if p > CONVINCING / 2]
+    return sorted(found, key=lambda pair: -pair[0] * shares[pair[1].joint] / pair[1].size ** 0.5)
 
 
 def promising_drifts(problem: Problem, fit: Fit, residuals: Sequence[Floats]) -> Iterator[Drift]:
@@ -98,20 +113,32 @@ def _is_mixed(table: Observations) -> bool:
     return bool(left @ left / (len(q) - design.shape[1]) > _MIXED * progress.var())
 
 
+def _bands(power: Floats, orders: list[int]) -> list[tuple[float, list[int]]]:
+    """`orders` in halves, quarters and so on, as far as their levels differ, with promises."""
+    whole, half = [(_promise(power[orders]), orders)], len(orders) // 2
+    if half < _NARROWEST:
+        return whole
+    return max(whole, _bands(power, orders[:half]) + _bands(power, orders[half:]), key=_worth)
+
+
+def _worth(bands: list[tuple[float, list[int]]]) -> float:
+    """Of those that would be kept."""
+    return sum(max(promise - CONVINCING - _ORDER_COST * len(x), 0) for promise, x in bands)
+
+
 def _promise(power: Floats) -> float:
     """The gain in log evidence from these orders, were they unlike all else in the model."""
     level = max(power.sum() / max(len(power), 1), 1)
     return float(len(power) * (level - 1 - np.log(level)))
 
 
-def _seen_by_joints(
-    problem: Problem, fit: Fit, residuals: Sequence[Floats]
-) -> tuple[Floats, Floats, Floats]:
-    """For each pose and joint: its value, the residuals' gradient by it, and the information."""
+def _seen_by_joints(problem: Problem, fit: Fit, residuals: Sequence[Floats]) -> list[Floats]:
+    """For each pose and joint: its value, the residuals' gradient by it, the information on it,
+    and the part of that which is from the first quantity."""
     parts = []
     for table, weighting, residual in zip(problem.tables, fit.weightings, residuals, strict=True):
         jacobian = weighting.whitener(problem.joint_jacobian(table, fit.values))
         gradient = np.einsum("nfij,nfi->nj", jacobian, weighting.whitener(residual))
-        parts.append((table.poses.q, gradient, np.square(jacobian).sum(axis=(1, 2))))
-    q, gradients, information = (np.vstack(each) for each in zip(*parts, strict=True))
-    return q, gradients, information
+        squares, first = np.square(jacobian).sum(axis=1), table.measurement.quantities[0].rows
+        parts.append((table.poses.q, gradient, squares.sum(axis=1), squares[:, first].sum(axis=1)))
+    return [np.vstack(each) for each in zip(*parts, strict=True)]
