@@ -3,8 +3,6 @@
 Each edge carries a partial derivative. Removing a node joins its operands to its users by the chain
 rule, and once only leaves and rows are left, the edges are the Jacobian. Any order gives the same
 result, at very different costs, so three are tried: forward, backward and Markowitz's.
-
-Reference: Griewank and Walther, Evaluating Derivatives, 2nd ed., 2008, chapters 9, 10 and 14.
 """
 
 from __future__ import annotations

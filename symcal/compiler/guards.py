@@ -7,9 +7,6 @@ If they differ by more, the jump is meant, and each piece keeps its own derivati
 
 The coefficients that are zero under the guard are found by trying: at random points, and at the
 same points once Newton's method has brought them onto the guard.
-
-Reference: Beck and Fischer, "The if-problem in automatic differentiation", J. Computational and
-Applied Mathematics 50, 1994.
 """
 
 from __future__ import annotations

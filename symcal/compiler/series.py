@@ -4,8 +4,6 @@ Each coefficient is a node, made when it is first asked for. A smooth y = f(a) h
 and so n y_n = sum over k of k a_k f'(a)_(n-k), in which f'(a) is just another node. Reciprocals and
 roots first divide out the leading power of their operand. Which coefficients are zero at the point
 of expansion cannot be read off the graph, so the caller says.
-
-Reference: Griewank and Walther, Evaluating Derivatives, 2nd ed., 2008, chapter 13.
 """
 
 from __future__ import annotations

@@ -3,8 +3,6 @@
 No one step suits every model, so many are tried, and a derivative passes if any confirms it. It
 fails if none does although the differences settle, from both sides and over two steps. At a kink, a
 jump or the edge of reach they do not settle, and say nothing.
-
-Reference: Nocedal and Wright, Numerical Optimization, 2nd ed., 2006, section 8.1.
 """
 
 from __future__ import annotations

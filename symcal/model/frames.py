@@ -3,9 +3,6 @@
 SymPy multiplies a frame out only when asked to. The compiler multiplies the steps on its graph,
 which is far faster, and reads the twist of each step off its axis. A frame with a step that
 is not rigid has no twist, and is differentiated entry by entry.
-
-Reference: Higham, "Computing the polar decomposition - with applications", SIAM J. Scientific and
-Statistical Computing 7(4), 1986.
 """
 
 from __future__ import annotations

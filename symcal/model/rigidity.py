@@ -4,9 +4,6 @@ M^T M = I and det M = 1 are identities between analytic functions: if they hold 
 points, they hold everywhere. Any function but arithmetic, sine, cosine and tangent counts as one
 more free variable, so no branch can hide from the test. It may miss a rotation, which costs only
 speed, as any matrix is differentiated rightly.
-
-Reference: Schwartz, "Fast probabilistic algorithms for verification of polynomial identities",
-J. ACM 27(4), 1980.
 """
 
 from __future__ import annotations

@@ -3,8 +3,6 @@
 Drawing out the first joint's sine and cosine leaves the same vector as seen from the first link,
 and so on down the chain. So the sums in brackets are components of axes and levers, and many
 entries of a Jacobian share them.
-
-Reference: Paul, Robot Manipulators: Mathematics, Programming, and Control, 1981, chapters 2 to 4.
 """
 
 from __future__ import annotations

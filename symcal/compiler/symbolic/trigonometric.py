@@ -4,8 +4,6 @@ The angles are parted into groups, those of parallel axes together. A term has a
 each group: the sine or cosine of a whole-number combination of its angles. Two waves of one group
 multiply into a sum, as 2 cos a cos b = cos(a - b) + cos(a + b). So sin^2 + cos^2 becomes 1, and
 c2 c3 - s2 s3 becomes c23, with no search.
-
-Reference: Fateman, "On the multiplication of Poisson series", Celestial Mechanics 10, 1974.
 """
 
 from __future__ import annotations

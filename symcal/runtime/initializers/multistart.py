@@ -5,9 +5,6 @@ residuals r, nominal values x0 and prior sigmas s. The prior decides among place
 Levenberg-Marquardt steps are taken from the nominal values and from starts scattered about them.
 After each round the worse half is dropped, and c shrinks to the residuals of the best, so that
 neither an outlier nor an azimuth that has wrapped round draws it away.
-
-Reference: Marquardt, "An algorithm for least-squares estimation of nonlinear parameters", J. SIAM
-11(2), 1963.
 """
 
 from __future__ import annotations

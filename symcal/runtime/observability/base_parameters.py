@@ -4,9 +4,6 @@ Where the dropped columns of a Jacobian are its kept ones times C, the readings 
 only through x_kept + C x_dropped. An entry of C is often a function of the robot's lengths. It is
 recognised by stretching one length at a time, as a product of powers or as a sum, and the formula
 stands only if it also holds with all of them stretched at once. Otherwise it stays a number.
-
-Reference: Gautier, "Numerical calculation of the base inertial parameters of robots", J. Robotic
-Systems 8(4), 1991.
 """
 
 from __future__ import annotations
