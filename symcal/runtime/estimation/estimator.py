@@ -75,8 +75,9 @@ def _plausible(table: Observations) -> Mask:
     kept = np.ones(len(table), bool)
     for quantity in table.measurement.quantities if len(table) else ():
         values = table.values[..., quantity.rows]
+        median = np.nanmedian if np.isnan(values).any() else np.median  # the first is far slower
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of NaN columns
-            away = np.nan_to_num(np.abs(values - np.nanmedian(values, axis=0))).max(axis=(1, 2))
+            away = np.nan_to_num(np.abs(values - median(values, axis=0))).max(axis=(1, 2))
         kept &= away <= (_FAR * np.quantile(away, 0.75) or np.inf)
     return kept
 

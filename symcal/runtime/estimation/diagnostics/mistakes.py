@@ -73,22 +73,30 @@ def find_mistakes(problem: Problem, joint_map: JointMap | None) -> list[Finding]
     return [Finding("poor", _in_words(trial.steps, joint_map))]
 
 
-def _trials(trial: _Trial) -> Iterator[_Trial]:
-    mistakes = usual_mistakes(trial.problem)
-    for depth in range(_DEPTH):
-        tried = [_screened(x.undone(trial.problem), (*trial.steps, (x,))) for x in mistakes]
-        order = np.argsort([x.misfit for x in tried], kind="stable")
-        promising = [i for i in order.tolist() if tried[i].misfit < _PROMISING * trial.misfit]
-        if not promising:
+def _trials(first: _Trial) -> Iterator[_Trial]:
+    """Single mistakes, and those that follow the best. If they lead nowhere, the next best."""
+    singles = _further(first)[: 1 + _RUNNERS_UP]
+    yield from singles
+    for trial in singles:
+        while len(trial.steps) < _DEPTH and (further := _further(trial)):
+            trial = further[0]
+            yield trial
+        if trial.misfit < POOR_MISFIT:
             return
-        # Some move the tool alike, such as half a turn of one wrist joint and the sign of the next.
-        alike = sorted(i for i in promising if tried[i].misfit <= _ALIKE * tried[order[0]].misfit)
-        if depth == 0:
-            yield from [tried[i] for i in promising if i not in alike][:_RUNNERS_UP]
-        trial = tried[alike[0]]._replace(
-            steps=(*trial.steps, tuple(mistakes[i] for i in alike[:2]))
-        )
-        yield trial
+
+
+def _further(trial: _Trial) -> list[_Trial]:
+    """With each further mistake undone that promises something, the best first."""
+    mistakes = usual_mistakes(trial.problem)
+    tried = [_screened(x.undone(trial.problem), (*trial.steps, (x,))) for x in mistakes]
+    order = np.argsort([x.misfit for x in tried], kind="stable").tolist()
+    promising = [i for i in order if tried[i].misfit < _PROMISING * trial.misfit]
+    if not promising:
+        return []
+    # Some move the tool alike, such as half a turn of one wrist joint and the sign of the next.
+    alike = sorted(i for i in promising if tried[i].misfit <= _ALIKE * tried[order[0]].misfit)
+    best = tried[alike[0]]._replace(steps=(*trial.steps, tuple(mistakes[i] for i in alike[:2])))
+    return [best, *(tried[i] for i in promising if i not in alike)]
 
 
 def _screened(problem: Problem, steps: tuple[tuple[Mistake, ...], ...] = ()) -> _Trial:

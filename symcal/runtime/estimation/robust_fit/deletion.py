@@ -26,6 +26,7 @@ from symcal.runtime.problem.whitening import stacked
 SMALL_TABLE = 150  # poses: with more, none has the leverage to hide from the robust weights
 _FALSE_ALARM = 1e-3  # for each deletion, over all the poses that it could have been
 _ORDINARY = 0.5  # poses that chance puts so far out: no outlier is masked that well
+_SAME_LEVEL = 0.8
 _MOST_DELETED, _LARGEST_SHARE = 10, 0.2
 _LEAST_SPARE = 8  # degrees of freedom, without which the noise level is no yardstick
 
@@ -54,10 +55,13 @@ def hidden_outliers(problem: Problem, fit: Fit) -> list[Mask]:
         flat, flat_residuals = jacobian[kept].reshape(-1, len(start)), residuals[kept].ravel()
         normal, gradient = flat.T @ flat, flat.T @ flat_residuals
         for _ in range(3):  # the level weighs the priors, which in turn move the level
+            before = level
             covariance = spd_inverse(normal + level * precision)
             left = residuals - jacobian @ (covariance @ (gradient - level * start))
             spare = counts[kept].sum() - np.sum(covariance * normal)
             level = max(np.square(left[kept]).sum() / max(spare, 1), least_level)
+            if level > _SAME_LEVEL * before:
+                break
         if spare < _LEAST_SPARE:
             break
         leverage = jacobian @ covariance @ jacobian.mT
@@ -70,7 +74,7 @@ def hidden_outliers(problem: Problem, fit: Fit) -> list[Mask]:
             by_chance = tail_probability(rarity) * kept.sum()
             if by_chance < _FALSE_ALARM:
                 outliers = len(deleted)
-            elif by_chance > _ORDINARY and len(deleted) > 1:
+            elif by_chance > _ORDINARY:
                 break
         deleted.append(int(np.where(kept, squares, -1).argmax()))
         kept[deleted[-1]] = False
