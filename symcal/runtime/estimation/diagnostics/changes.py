@@ -16,12 +16,14 @@ from symcal.runtime.estimation.diagnostics.change_points import (
     movers,
 )
 from symcal.runtime.estimation.diagnostics.finding import Finding
-from symcal.runtime.estimation.diagnostics.regression import Regression, Series, rms
+from symcal.runtime.estimation.diagnostics.regression import Regression, Series, in_runs, rms
 from symcal.runtime.problem.observations import Observations
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 
-_WORTH_A_LOOK = 11.0  # chi-square of the likeliest step in one column, the geometry being held
+# The chi-square of the likeliest step in one column, the geometry being held, and its size over the
+# rms residual. Any change that would be named passes both.
+_WORTH_A_LOOK, _NOTICEABLE = 13.0, 0.45
 # A change is named if it is so many times what the residuals leave. Smaller ones are in the
 # held-out error, and hardly change the result.
 _LARGE = 2.0
@@ -69,9 +71,13 @@ def _looks_uneven(problem: Problem, fit: Fit, number: int) -> bool:
     gradient = np.cumsum(np.einsum("nfij,nfi->nj", effects, white)[table.in_order], axis=0)
     before = np.cumsum(np.square(effects).sum(axis=(1, 2))[table.in_order], axis=0)
     variance = before * (1 - before / np.maximum(before[-1], 1e-300))
-    level = np.square(white).sum() / max(weighting.count(table), 1)
-    uneven = np.square(gradient) > _WORTH_A_LOOK * level * variance + 1e-9
-    return bool(uneven[SHORTEST - 1 : -SHORTEST].any() or weighting.outliers.sum() >= SHORTEST)
+    squares = np.square(white).sum()
+    least = _WORTH_A_LOOK * squares / max(weighting.count(table), 1)
+    if not table.is_serial:  # along a path, the geometry may have absorbed most of a step
+        share = np.arange(1, len(table) + 1)[:, None] / len(table)
+        least = np.maximum(least, _NOTICEABLE**2 * squares * share * (1 - share))
+    uneven = (np.square(gradient) > least * variance + 1e-9)[SHORTEST - 1 : -SHORTEST]
+    return bool(uneven.any() or in_runs(weighting.outlying_poses[table.in_order]).any())
 
 
 def _steps(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:

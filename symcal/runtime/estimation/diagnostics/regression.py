@@ -53,7 +53,7 @@ class Series:
         """
         table, weighting = problem.tables[number], fit.weightings[number]
         outliers = weighting.outlying_poses[table.in_order]
-        rows = table.in_order[~outliers | _in_runs(outliers)]
+        rows = table.in_order[~outliers | in_runs(outliers)]
         if table.repeats is not None:
             moves = np.diff(table.repeats[rows], prepend=-1, append=-1) != 0
             rows = rows[moves[:-1] | moves[1:]]
@@ -152,7 +152,7 @@ def rms(by_row: Floats) -> float:
     return math.sqrt(np.square(by_row).sum(axis=1).mean())
 
 
-def _in_runs(outliers: Mask) -> Mask:
+def in_runs(outliers: Mask) -> Mask:
     """The stretches with more outliers than chance puts together, at the rate of the lone ones."""
     dense = np.convolve(outliers, np.ones(_RUN), "same")[: len(outliers)] >= _OUTLIERS_IN_A_RUN
     rate = (np.sum(outliers & ~dense) + 1) / (np.sum(~dense) + 2)
