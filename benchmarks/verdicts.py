@@ -24,6 +24,8 @@ CAUSES = {
     r"lags the": {"lag"},
     r"drift by": {"drift"},
     r"shifted near": {"step"},
+    r"readings jump": {"step", "bad corner"},
+    r"error changes by": {"drift", "bending", "bad corner", "joint errors", "lag"},
     r"sign of j2 looks reversed": {"reversed joint"},
     r"looks coupled": {"coupled joint"},
     r"large zero|zero is off|far from the model": {"large errors"},

@@ -51,7 +51,8 @@ def hold_out(problem: Problem, estimator: Estimator, search: TermSearch | None) 
     groups, fold_of = split(problem)
     poses, cells = (np.concatenate(x).max() + 1 for x in (problem.pose_groups(), groups))
     enough = _ENOUGH_FULL_CELLS if poses >= 2 * FOLDS * _ENOUGH_POSES else _ENOUGH_CELLS
-    folds = min(FOLDS, cells, math.ceil(FOLDS * max(_ENOUGH_POSES / poses, enough / cells)))
+    needed = math.ceil(FOLDS * max(_ENOUGH_POSES / poses, enough / cells))
+    folds = min(needed, int(np.concatenate(fold_of).max()) + 1)
     parts: list[list[tuple[Ints, Floats]]] = [[] for _ in problem.tables]
     for fold in range(folds):
         log.info("fitting without fifth %d of the poses, to judge the fit on it", fold + 1)

@@ -5,6 +5,9 @@ poses are grouped into cells of joint space, and whole cells are held out. Each 
 pose farthest from all earlier seeds. Seeding stops once the cells have shrunk to half the size that
 ten of them have: late for poses that fill their space, and early for poses along a line.
 
+Along a path, neighbours in time also share any drift, and what the geometry absorbs of it. So there
+a fold's cells are those of one stretch of time.
+
 Reference: Roberts et al., "Cross-validation strategies for data with temporal, spatial,
 hierarchical, or phylogenetic structure", Ecography 40(8), 2017.
 """
@@ -35,12 +38,32 @@ def split(problem: Problem) -> Folds:
     _, first = np.unique(np.concatenate(groups), return_index=True)
     q = np.concatenate([table.poses.q for table in problem.tables])[first]
     cell_of = _cells(q / np.maximum(np.ptp(q, axis=0), _LEAST_RANGE))
-    sizes, load = np.bincount(cell_of), np.zeros(FOLDS)
-    fold_of = np.empty(len(sizes), np.intp)
+    times = [
+        x.poses.progress for x in problem.tables if x.is_serial and x.poses.progress is not None
+    ]
+    if len(times) == len(problem.tables):
+        fold_of = _by_time(cell_of, np.concatenate(times)[first])
+    else:
+        fold_of = _evenly(np.bincount(cell_of))
+    return Folds([cell_of[each] for each in groups], [fold_of[cell_of[each]] for each in groups])
+
+
+def _evenly(sizes: Ints) -> Ints:
+    fold_of, load = np.empty(len(sizes), np.intp), np.zeros(FOLDS)
     for cell in np.argsort(-sizes, kind="stable"):
         fold_of[cell] = load.argmin()
         load[fold_of[cell]] += sizes[cell]
-    return Folds([cell_of[each] for each in groups], [fold_of[cell_of[each]] for each in groups])
+    return fold_of
+
+
+def _by_time(cell_of: Ints, times: Floats) -> Ints:
+    """The latest first, as that is the state in which the robot is used."""
+    sizes = np.bincount(cell_of)
+    order = np.argsort(-np.bincount(cell_of, times) / np.maximum(sizes, 1), kind="stable")
+    fifths = (np.cumsum(sizes[order]) - sizes[order] / 2) * FOLDS // sizes.sum()
+    fold_of = np.empty(len(sizes), np.intp)
+    fold_of[order] = np.unique(fifths, return_inverse=True)[1]
+    return fold_of
 
 
 def _cells(points: Floats) -> Ints:

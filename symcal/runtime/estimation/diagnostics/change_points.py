@@ -28,6 +28,7 @@ from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 
 SHORTEST = 4  # rows between steps: fewer are outliers
+_VALUES_A_COLUMN = 3  # and with fewer between them, steps would fit anything
 _MOST_CHANGES = 10
 _PROMISING = 3.0  # log odds for which a change is tried
 _SLIGHT = 0.7  # times the scatter: if the likeliest change is smaller, none is worth naming
@@ -84,7 +85,7 @@ class ChangeSearch:
         """Those that chance does not explain. A step that a ramp fits better is a drift."""
         changes, tries = self._grown(), len(self.series.table) * len(self._movers)
         while changes:
-            regression = self._decorrelated(changes)
+            regression = self.decorrelated(changes)
             rarities = [regression.rarity(i) for i in range(len(changes))]
             if tail_probability(min(rarities)) * tries < _FALSE_ALARM:
                 break
@@ -92,7 +93,7 @@ class ChangeSearch:
         for i, change in enumerate(changes):
             if change.row is not None:
                 eased = [*changes[:i], self._as_ramp(change, change.row), *changes[i + 1 :]]
-                if self._decorrelated(eased).level < self._decorrelated(changes).level:
+                if self.decorrelated(eased).level < self.decorrelated(changes).level:
                     changes[i] = eased[i]
         return changes
 
@@ -106,7 +107,7 @@ class ChangeSearch:
         """It takes their sizes from all the rows, and not from the jumps between them."""
         return Regression(self.series, [*(x.columns for x in changes), *self._nuisance])
 
-    def _decorrelated(self, changes: Sequence[Change]) -> Regression:
+    def decorrelated(self, changes: Sequence[Change]) -> Regression:
         suspects = [*(x.columns for x in changes), *self._nuisance]
         return Regression.decorrelated(self.series, suspects)
 
@@ -122,7 +123,7 @@ class ChangeSearch:
         return changes
 
     def _best_beside(self, changes: Sequence[Change]) -> Change | None:
-        regression = self._decorrelated(changes)
+        regression = self.decorrelated(changes)
         if regression.freedom < _LEAST_SPARE:
             return None
         context = np.dstack([regression.design, regression.left])
@@ -147,10 +148,11 @@ class ChangeSearch:
         """The best step of each mover, with its gain."""
         rows = np.arange(len(self.series.table))
         taken = np.array([0, len(rows), *(x.row for x in changes if x.row is not None)])
-        allowed = np.abs(rows[:, None] - taken).min(axis=1) >= SHORTEST
-        least = 0.0
+        room = np.abs(rows[:, None] - taken).min(axis=1)
+        least, fewest = 0.0, SHORTEST
         if self.series.table.is_serial:
             jumps = np.sort(np.square(regression.left).sum(axis=1))
+            fewest = 2 * SHORTEST  # as neighbours share their errors
             least = _ABOVE_JUMPS * jumps[-min(_MOST_CHANGES, len(rows) // 4)]
         for mover, name, effects in self._movers:
             # The first row of a step has no predecessor to take off.
@@ -160,7 +162,8 @@ class ChangeSearch:
             )
             own = first.mT @ first + _after(later.mT @ later)
             beside = first.mT @ context + _after(later.mT @ context)
-            gains = np.where(allowed, _gains(regression, own, beside), 0)
+            shortest = max(fewest, _VALUES_A_COLUMN * effects.shape[2] / effects.shape[1])
+            gains = np.where(room >= shortest, _gains(regression, own, beside), 0)
             if gains[row := int(gains.argmax())] > least:
                 yield gains[row], Change(mover, name, row, effects, np.where(rows < row, 0.0, 1.0))
 

@@ -29,6 +29,7 @@ _WORTH_A_LOOK, _NOTICEABLE = 13.0, 0.45
 _LARGE = 2.0
 _BESIDE, _TYPICAL_GAIN = 25, 2.0  # of so many rows on one side of a step, most must gain so much
 _TIMES = 20  # at which a drift is compared with its end
+_AGREE = 0.5  # the share by which its jump may differ from what all the later rows show
 _UNDONE = 0.3  # the share of a step that is left once another has taken it back
 _MOVED = {
     "instrument": (
@@ -54,7 +55,8 @@ class Changes(NamedTuple):
 def find_changes(problem: Problem, fit: Fit) -> Changes:
     found = Changes([], [])
     for number, table in enumerate(problem.tables):
-        if len(table) >= 4 * SHORTEST and _looks_uneven(problem, fit, number):
+        # Along a path, the geometry may have absorbed all that a quick look could see.
+        if len(table) >= 4 * SHORTEST and (table.is_serial or _looks_uneven(problem, fit, number)):
             search = ChangeSearch(problem, fit, number)
             if changes := search.changes():
                 found.steps.extend(_steps(search, changes))
@@ -72,10 +74,9 @@ def _looks_uneven(problem: Problem, fit: Fit, number: int) -> bool:
     before = np.cumsum(np.square(effects).sum(axis=(1, 2))[table.in_order], axis=0)
     variance = before * (1 - before / np.maximum(before[-1], 1e-300))
     squares = np.square(white).sum()
-    least = _WORTH_A_LOOK * squares / max(weighting.count(table), 1)
-    if not table.is_serial:  # along a path, the geometry may have absorbed most of a step
-        share = np.arange(1, len(table) + 1)[:, None] / len(table)
-        least = np.maximum(least, _NOTICEABLE**2 * squares * share * (1 - share))
+    share = np.arange(1, len(table) + 1)[:, None] / len(table)
+    by_chance = _WORTH_A_LOOK / max(weighting.count(table), 1)
+    least = squares * np.maximum(by_chance, _NOTICEABLE**2 * share * (1 - share))
     uneven = (np.square(gradient) > least * variance + 1e-9)[SHORTEST - 1 : -SHORTEST]
     return bool(uneven.any() or in_runs(weighting.outlying_poses[table.in_order]).any())
 
@@ -84,22 +85,37 @@ def _steps(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
     regression, table = search.plain(changes), search.series.table
     moves = [x.effects @ c for x, c in zip(changes, regression.coefficients, strict=False)]
     steps = sorted((x.row, i) for i, x in enumerate(changes) if x.row is not None)
-    for row, i in steps:
-        size = rms(moves[i][row:])
-        if size < _LARGE * regression.scatter or not _is_typical(search, changes, i, regression):
-            continue
-        amount_moved = _amount(search.series, moves[i][row:])
-        back = [other for other, j in steps if rms((moves[i] + moves[j])[row:]) < _UNDONE * size]
-        if not back:
-            words = {"name": changes[i].name, "place": _place(table, row), "size": amount_moved}
-            yield Finding("poor", _MOVED[changes[i].mover].format(**words))
-        elif back[0] > row:
+    jumps = [
+        x.effects @ c
+        for x, c in zip(changes, search.decorrelated(changes).coefficients, strict=False)
+    ]
+    large = [
+        (row, i)
+        for row, i in steps
+        if rms(moves[i][row:]) > _LARGE * regression.scatter
+        and rms((jumps[i] - moves[i])[row:]) < _AGREE * rms(moves[i][row:])
+        and _is_typical(search, changes, i, regression)
+    ]
+    # What was bumped does not come back. A path that crosses a fault of the model does.
+    for row, i in large:
+        left = [(rms((moves[i] + moves[j])[row:]), other) for other, j in steps]
+        if min(left)[0] < _UNDONE * rms(moves[i][row:]):
+            there, back = sorted([row, min(left)[1]])
+            further = [_place(table, x) for x, _ in large if x not in (there, back)]
             yield Finding(
                 "poor",
-                f"the readings jump by {amount_moved} {_place(table, row)}, and back "
-                f"{_place(table, back[0])}; measure the poses between again, to tell a "
-                "disturbance from a fault of the model there",
+                f"the readings jump by {_amount(search.series, moves[i][row:])} "
+                f"{_place(table, there)}, and back {_place(table, back)}"
+                f"{''.join(f', and again {x}' for x in further)}; measure the poses between "
+                "again, to tell a disturbance from a fault of the model there",
             )
+            return
+    for row, i in large:
+        size = _amount(search.series, moves[i][row:])
+        text = _MOVED[changes[i].mover]
+        yield Finding(
+            "poor", text.format(name=changes[i].name, place=_place(table, row), size=size)
+        )
 
 
 def _drift(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:

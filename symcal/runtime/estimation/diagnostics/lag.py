@@ -25,8 +25,8 @@ from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.problem.state import Fit
 from symcal.runtime.readings.poses import Poses
 
-_SIGNIFICANT = 5.0  # normal sigmas, as the residuals of a trajectory are never quite white
-_MATTERS = 0.5  # times the scatter: a smaller effect may as well be friction or a spring's
+_SIGNIFICANT = 6.0  # normal sigmas, as the residuals of a trajectory are never quite white
+_MATTERS = 1.5  # times the scatter: a smaller effect may as well be friction or a spring's
 _WIDENED = 0.3  # a stated sigma over the one in use
 _ROUNDS = 8
 _FOUND = 0.01  # a correction of this share of the lag is the last

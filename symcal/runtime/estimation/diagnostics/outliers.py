@@ -26,7 +26,7 @@ _DRAWS, _SHUFFLES, _MOST_COMPARED = 2000, 50, 24
 SCATTERED = 0.05  # a chance of lying so close, above which they are taken to be at random
 _TOGETHER = 0.002  # and below which they are said not to be
 _MATTER = 1.5  # times by which they must raise the mean residual for that to be said
-_TOO_MANY = 0.2  # a share of outliers past which it is not sure which rows are the sound ones
+_TOO_MANY = 0.15  # a share of outliers past which it is not sure which rows are the sound ones
 
 
 def chance_of_clustering(problem: Problem, table: Observations, outliers: Mask) -> float:
