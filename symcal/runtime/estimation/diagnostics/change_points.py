@@ -71,6 +71,9 @@ class ChangeSearch:
             (mover, name, series.whitened(problem.kernel_columns(table, fit.values, columns)))
             for mover, name, columns in movers(problem, table)
         ]
+        # A reading may step by itself, as when a wire slips.
+        own = np.ones((*table.missing.shape, 1)) * np.eye(table.missing.shape[2])
+        self._movers.insert(0, ("instrument", "", series.whitened(own)))
         by_joints = np.dstack([x for mover, _, x in self._movers if mover == "joint"])
         size = series.whitened(modes_of(problem, table, fit.values)[..., :1])
         drifting = [*self._movers, ("joints", "", by_joints), ("size", "", size)]
@@ -126,24 +129,24 @@ class ChangeSearch:
         regression = self.decorrelated(changes)
         if regression.freedom < _LEAST_SPARE:
             return None
-        context = np.dstack([regression.design, regression.left])
-        candidates = list(self._steps(regression, context, changes))
+        candidates = list(self._steps(regression, changes))
         if self.series.table.is_serial and any(x.row is None for x in changes) and not candidates:
             return None  # along a path, there is no end of smooth errors that pass for drifts
-        flat_context = context.reshape(regression.left.size, -1)
-        for drift in self._drifts:
-            flat = regression.innovations(drift.columns).reshape(len(flat_context), -1)
-            gain = float(_gains(regression, flat.T @ flat, flat.T @ flat_context))
-            candidates.append((gain, drift))
+        candidates += [(_gain(regression, drift), drift) for drift in self._drifts]
         odds = [_log_odds(regression, gain, x.effects.shape[2]) for gain, x in candidates]
         if max(odds) < _PROMISING:
             return None
-        best = candidates[int(np.argmax(odds))][1]
-        before, after = (self.plain(x).scatter ** 2 for x in (changes, [*changes, best]))
-        return best if before - after > _SLIGHT**2 * before * best.shape.var() else None
+        best, plain = candidates[int(np.argmax(odds))][1], self.plain(changes)
+        # A jump from one row to the next says when, and all the later rows say what.
+        rivals = [x for _, x in candidates if x.row == best.row] if best.row else [best]
+        gain, best = max(
+            ((_gain(plain, x), x) for x in rivals),
+            key=lambda pair: _log_odds(plain, pair[0], pair[1].effects.shape[2]),
+        )
+        return best if gain > _SLIGHT**2 * np.square(plain.left).sum() * best.shape.var() else None
 
     def _steps(
-        self, regression: Regression, context: Floats, changes: Sequence[Change]
+        self, regression: Regression, changes: Sequence[Change]
     ) -> Iterator[tuple[float, Change]]:
         """The best step of each mover, with its gain."""
         rows = np.arange(len(self.series.table))
@@ -161,11 +164,17 @@ class ChangeSearch:
                 regression.innovations(effects),
             )
             own = first.mT @ first + _after(later.mT @ later)
-            beside = first.mT @ context + _after(later.mT @ context)
+            beside = first.mT @ regression.context + _after(later.mT @ regression.context)
             shortest = max(fewest, _VALUES_A_COLUMN * effects.shape[2] / effects.shape[1])
             gains = np.where(room >= shortest, _gains(regression, own, beside), 0)
             if gains[row := int(gains.argmax())] > least:
                 yield gains[row], Change(mover, name, row, effects, np.where(rows < row, 0.0, 1.0))
+
+
+def _gain(regression: Regression, change: Change) -> float:
+    flat = regression.innovations(change.columns).reshape(regression.left.size, -1)
+    beside = flat.T @ regression.context.reshape(len(flat), -1)
+    return float(_gains(regression, flat.T @ flat, beside))
 
 
 def _gains(regression: Regression, own: Floats, beside: Floats) -> Floats:

@@ -24,7 +24,13 @@ from symcal.errors import SymcalError
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.estimation.diagnostics.conventions import Mistake, shifted_rows, usual_mistakes
 from symcal.runtime.estimation.diagnostics.finding import Finding
-from symcal.runtime.estimation.diagnostics.size import POOR_MISFIT, deviations_from_nominal, misfit
+from symcal.runtime.estimation.diagnostics.size import (
+    ABSURD,
+    POOR_MISFIT,
+    deviations_from_nominal,
+    is_collapsed,
+    misfit,
+)
 from symcal.runtime.estimation.estimator import Estimator
 from symcal.runtime.problem.residuals import Problem
 from symcal.runtime.readings.joint_map import JointMap
@@ -35,7 +41,6 @@ _RUNNERS_UP = 2  # single mistakes that are fitted too, as large errors can blur
 _PROMISING = 0.8  # of the nominal robot's misfit, which undoing a mistake must bring it under
 _ALIKE = 1.01  # a ratio of misfits within which the readings cannot choose
 _HURDLE = 10.0  # log evidence for each mistake: odds of 200 to 1, after a hundred were tried
-_ABSURD = 100  # stated prior sigmas: over 20 degrees, or 100 mm
 _EXPLAINED = 5.0  # times by which one of the symptoms must fall
 
 
@@ -49,6 +54,9 @@ class _Score(NamedTuple):
     evidence: float
     misfit: float
     symptoms: Floats  # the misfit, the mean residual, and the largest deviation from nominal
+
+
+_FAILED = _Score(-math.inf, math.inf, np.full(3, math.inf))
 
 
 def find_mistakes(problem: Problem, joint_map: JointMap | None) -> list[Finding]:
@@ -111,7 +119,9 @@ def _scored(problem: Problem) -> _Score:
     try:
         fit = Estimator().fit(problem, Estimator().start(problem))
     except SymcalError:
-        return _Score(-math.inf, math.inf, np.full(3, math.inf))
+        return _FAILED
+    if is_collapsed(problem, fit):
+        return _FAILED
     scale = fit.prior_sigma
     deviations = (fit.values - fit.prior_mean)[fit.free] / scale
     _, log_volume = np.linalg.slogdet(fit.covariance / np.outer(scale, scale))
@@ -126,7 +136,7 @@ def _scored(problem: Problem) -> _Score:
         evidence -= float(weighting.design @ logs.sum(axis=(1, 2)))
         means.append(float(np.mean(np.abs(residuals) / typical)))
     # A zero that the fit moves by a quarter turn is no likelier than any other mistake.
-    evidence -= _HURDLE * np.count_nonzero(deviations_from_nominal(problem, fit) > _ABSURD)
+    evidence -= _HURDLE * np.count_nonzero(deviations_from_nominal(problem, fit) > ABSURD)
     size, farthest = misfit(problem, fit), deviations_from_nominal(problem, fit).max()
     return _Score(evidence, size, np.maximum([size, max(means), farthest], 1))
 

@@ -134,6 +134,11 @@ class Regression:
             return array
         return ((array.T - self._shares * np.roll(array, 1, axis=0).T) * self.scales).T
 
+    @cached_property
+    def context(self) -> Floats:
+        """The design, and what is left as one more column."""
+        return np.dstack([self.design, self.left])
+
     @property
     def scatter(self) -> float:
         """The rms of what is left of a row."""

@@ -10,6 +10,7 @@ import numpy as np
 from symcal.errors import listing
 from symcal.runtime.base.arrays import Floats
 from symcal.runtime.base.formatting import amount, signed_amount
+from symcal.runtime.description.schema import has_role
 from symcal.runtime.estimation.diagnostics.finding import Finding
 from symcal.runtime.estimation.robust_fit.fit import UNDERSTATED, noise_ratios
 from symcal.runtime.problem.observations import Observations
@@ -22,6 +23,7 @@ _SUSPECT_OUTLIERS = 0.08  # a share that may be all the rows in which one joint 
 _FINEST = 1e-4  # of the readings' spread: few instruments and robots together do better
 _EXACT = 1e-4  # of the stated sigma: simulated readings without noise
 _FAR = 25  # stated prior sigmas: 25 mm or 3 degrees in a URDF, which no manufacturing explains
+ABSURD = 100  # and over 10 degrees, or 100 mm
 _LARGE_ZERO = 5  # a zero that is off by so many is worth telling of
 _OTHER_ZERO = math.radians(40)  # nearer to a quarter turn than to any slip in mastering
 _SURE = 5  # of its own sigmas, by which such a deviation must stand out
@@ -67,8 +69,21 @@ def is_suspect(problem: Problem, fit: Fit) -> bool:
     )
 
 
+def is_collapsed(problem: Problem, fit: Fit) -> bool:
+    """A robot that is folded to a point, or into a plane, makes any contact at all."""
+    geometry = deviations_from_nominal(problem, fit)[has_role(problem.parameters, "geometry")]
+    touches = all(table.measurement.is_contact for table in problem.tables)
+    return touches and bool(geometry.max(initial=0) > ABSURD)
+
+
 def unexplained(problem: Problem, fit: Fit) -> Iterator[Finding]:
-    if (size := misfit(problem, fit)) > POOR_MISFIT:
+    if is_collapsed(problem, fit):
+        yield Finding(
+            "poor",
+            "only a robot that is bent out of shape makes these contacts: check the model and its "
+            "--tip, the joints' units and order, and the rows' labels",
+        )
+    elif (size := misfit(problem, fit)) > POOR_MISFIT:
         yield Finding(
             "poor",
             f"the fit misses by {size:.3g} times the usual noise: check the model and its --tip, "
