@@ -27,7 +27,7 @@ _WORTH_A_LOOK, _NOTICEABLE = 13.0, 0.45
 # A change is named if it is so many times what the residuals leave. Smaller ones are in the
 # held-out error, and hardly change the result.
 _LARGE = 2.0
-_BESIDE, _TYPICAL_GAIN = 25, 2.0  # of so many rows on one side of a step, most must gain so much
+_BESIDE, _TYPICAL_GAIN = 25, 3.0  # of so many rows on one side of a step, most must gain so much
 _TIMES = 20  # at which a drift is compared with its end
 _AGREE = 0.5  # the share by which its jump may differ from what all the later rows show
 _UNDONE = 0.3  # the share of a step that is left once another has taken it back
