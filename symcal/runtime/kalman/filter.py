@@ -225,7 +225,9 @@ class Filter:
         if values is None and measurement.is_contact:
             values = np.zeros(len(measurement.columns))
         joints = _row(q, self.robot.joint_names, "q")
-        read = measurement.with_gaps(_row(values, measurement.columns, "values"))
+        read = _row(values, measurement.columns, "values")
+        if not measurement.is_plainly_whole(read):
+            read = measurement.with_gaps(read)
         if not math.isfinite(joints.dot(joints)) or (math.isnan(read[0]) and np.isnan(read).all()):
             return None
         stated = self._state.sigma if sigma is None else instrument_sigma(measurement, sigma)

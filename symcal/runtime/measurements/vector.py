@@ -63,6 +63,10 @@ class MeasurementType(Measurement):
             lost |= ~values[..., :3].any(axis=-1)
         return np.asarray(lost)
 
+    def is_plainly_whole(self, reading: Floats) -> bool:
+        """A quick test that spares the filter `with_gaps`. A type with other dropouts says no."""
+        return all(0 < abs(value) <= _NO_READING for value in reading.tolist())
+
     def with_gaps(self, values: Floats) -> Floats:
         """With NaN for all that was not measured."""
         lost = self.is_dropout(values)
