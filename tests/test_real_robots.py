@@ -52,6 +52,14 @@ def test_ur10_with_error_terms_and_with_corrupted_rows():
     assert set(result.tables[0].outliers) == set(rows)
 
 
+def test_the_ur10s_full_poses_do_about_as_well_as_its_positions():
+    q, xyz, turn, *_ = ur10_readings()
+    poses = Readings("pose", q, np.hstack([xyz, turn]))
+    result = public_robot(UR10).calibrate(poses[:FITTED])
+    assert result.verdict == "good"
+    assert mean_error(result.predict(q[FITTED:])[:, :3], xyz[FITTED:]) < 0.062e-3
+
+
 def test_the_ur10_file_calibrates_untouched(cli):
     table = DATA / "ur10_tracker/measurements_random_poses.csv"
     common = ["calibrate", DATA / UR10, table, "--tip", "tool0", "-o", "out"]

@@ -110,6 +110,11 @@ def test_a_slow_trajectory_does_not_vouch_for_the_poses_beside_it(six):
     assert cell.true_error(result) > 10 * result.tables[0].sigma[0]
 
 
+def test_exact_readings_are_good(six):
+    cell = Cell.of()
+    assert six.calibrate(cell.readings(cell.poses(40), noise=0)).verdict == "good"
+
+
 def test_a_contact_says_what_its_figure_leaves_out(six):
     cell = Cell.of("point")
     q, made = cell.instrument.touching(cell.poses(200))

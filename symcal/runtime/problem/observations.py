@@ -150,6 +150,14 @@ class Observations:
         values = np.where(wanted[..., None], self.values, np.nan)
         return replace(self, values=values)[wanted.any(axis=1)]
 
+    def first_features(self, count: int) -> Observations:
+        return replace(
+            self,
+            values=self.values[:, :count],
+            channels=tuple(each[:count] for each in self.channels),
+            modes=None if self.modes is None else self.modes[:, :count],
+        )
+
     def at_poses(self, q_by_label: Mapping[int, Floats]) -> Observations:
         """The same instrument at other poses. Nothing is read, but what it never reads is NaN."""
         q = np.concatenate(list(q_by_label.values()))

@@ -12,7 +12,7 @@ J. SIAM 11(2), 1963.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -64,19 +64,10 @@ def solve(problem: Problem, state: State, prior: bool = True) -> Fit:
         short = settled and promised < _CONVERGED * len(step)
 
         while True:
-            values = fit.stepped(_step(fit, precision, damping))
-            # In a curved valley a step leaves the floor. The next few come back to it further on.
-            for left in reversed(range(1 if short else _LOOK_AHEAD)):
-                trial = problem.all_residuals(values, fit.terms)
+            for values, trial in _steps(problem, fit, precision, damping):
                 gained = (cost - _cost(problem, fit, values, trial, precision)) / reduced_chi_square
-                if not (left and -math.inf < gained < -_CONVERGED):
+                if short or not -math.inf < gained < -_CONVERGED:
                     break
-                there = replace(fit, values=values)
-                normal = total(normal_equations(problem, there, weightings, trial))
-                if not np.isfinite(normal).all():
-                    break
-                there = replace(there, information=normal)
-                values = there.stepped(_step(there, precision, max(damping, _LEAST_DAMPING)))
             if gained >= -_CONVERGED:
                 break
             if short or (damping > _MOST_DAMPING and promised < 1):  # within a sigma of the optimum
@@ -160,6 +151,23 @@ def gradient_of(fit: Fit, precision: Floats) -> Floats:
     return np.asarray(
         fit.information[:-1, -1] - precision * (fit.values - fit.prior_mean)[fit.free]
     )
+
+
+def _steps(
+    problem: Problem, fit: Fit, precision: Floats, damping: float
+) -> Iterator[tuple[Floats, list[Floats]]]:
+    """The values and residuals after one step, and after each further one under the same weights.
+
+    In a curved valley a step leaves the floor, and the next few come back to it further on.
+    """
+    for _ in range(_LOOK_AHEAD):
+        fit = replace(fit, values=fit.stepped(_step(fit, precision, damping)))
+        residuals = problem.all_residuals(fit.values, fit.terms)
+        yield fit.values, residuals
+        information = total(normal_equations(problem, fit, fit.weightings, residuals))
+        if not np.isfinite(information).all():
+            return
+        fit, damping = replace(fit, information=information), max(damping, _LEAST_DAMPING)
 
 
 def _step(fit: Fit, precision: Floats, damping: float) -> Floats:

@@ -83,12 +83,8 @@ def _looks_uneven(problem: Problem, fit: Fit, number: int) -> bool:
 
 def _steps(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
     regression, table = search.plain(changes), search.series.table
-    moves = [x.effects @ c for x, c in zip(changes, regression.coefficients, strict=False)]
+    moves, jumps = (_moves(changes, x) for x in (regression, search.decorrelated(changes)))
     steps = sorted((x.row, i) for i, x in enumerate(changes) if x.row is not None)
-    jumps = [
-        x.effects @ c
-        for x, c in zip(changes, search.decorrelated(changes).coefficients, strict=False)
-    ]
     large = [
         (row, i)
         for row, i in steps
@@ -120,8 +116,8 @@ def _steps(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
 
 def _drift(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
     regression, table = search.plain(changes), search.series.table
-    pairs = zip(changes, regression.coefficients, strict=False)
-    drifts = [(x.effects @ c, x.shape - x.shape[-1]) for x, c in pairs if x.row is None]
+    pairs = zip(changes, _moves(changes, regression), strict=True)
+    drifts = [(move, x.shape - x.shape[-1]) for x, move in pairs if x.row is None]
     if not drifts:
         return
     times = np.linspace(0, len(table) - 1, _TIMES).astype(np.intp)
@@ -142,6 +138,11 @@ def _drift(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
             "robot and the instrument warm up, or use --errors auto, which models it"
         )
     yield Finding("doubtful", table.poses.about(text))
+
+
+def _moves(changes: Sequence[Change], regression: Regression) -> list[Floats]:
+    """What the whole of each change does to each row."""
+    return [x.effects @ c for x, c in zip(changes, regression.coefficients, strict=False)]
 
 
 def _is_typical(

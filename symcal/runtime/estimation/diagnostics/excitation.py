@@ -36,6 +36,7 @@ _PARTS, _STRAY = 20, 0.005  # of a joint's range; one with a smaller share of po
 # A good verdict allows new poses twice the held-out error. This leaves room for the errors that
 # the model lacks, and for the parameters' actual error to exceed their expected one.
 _ALLOWED, _ALLOWED_BESIDE_A_PATH = 1.3, 1.0  # along a path, the geometry absorbs more of those
+_NEGLIGIBLE = 0.01  # of the typical noise: simulated readings may be exact
 _LEAST_SPARE = 12  # degrees of freedom: with fewer, the noise itself is unsure by over a fifth
 _MORE_POSES = "measure more poses, well spread: `symcal plan --measured` chooses them"
 _FULL_TURN = 0.3  # rad from both 0 and 2 pi, within which a log of 0 to 360 degrees wraps
@@ -117,7 +118,8 @@ def coverage(problem: Problem, fit: Fit, held_out: Sequence[Errors]) -> Iterator
                 x.after.mean for x in held_out if (x.table, x.quantity) == (number, quantity.name)
             ]
             expected = float(np.sqrt(variances[..., quantity.rows].sum(axis=2)).mean())
-            if stated and expected > allowed * stated[0]:
+            negligible = _NEGLIGIBLE * min(table.measurement.noise[quantity.rows])
+            if stated and expected > max(allowed * stated[0], negligible):
                 yield Finding(
                     "doubtful",
                     "these poses leave much of the joints' ranges unexplored, where the "

@@ -31,6 +31,7 @@ from symcal.runtime.problem.whitening import Whitener, stacked
 
 _MOST_CORRELATION = 0.98  # beyond this, nothing would be left of the geometry
 _RUN, _OUTLIERS_IN_A_RUN = 5, 3
+_MOST_READINGS = 40_000  # the whole Jacobian is held, and further markers would tell little more
 _CHANCE_OF_A_RUN = 0.01
 
 
@@ -58,6 +59,7 @@ class Series:
             moves = np.diff(table.repeats[rows], prepend=-1, append=-1) != 0
             rows = rows[moves[:-1] | moves[1:]]
         table, own = table[rows], fit.free < len(problem.parameters)
+        table = table.first_features(max(_MOST_READINGS // len(table), 1))
         design = Design.of(table, weighting.noise.correlation)
         model = problem.noise_model(table, fit.values)
         whitener = model.whitener(weighting.noise, common=design.common).weighted(design.weight)

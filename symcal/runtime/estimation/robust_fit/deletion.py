@@ -26,7 +26,7 @@ from symcal.runtime.problem.whitening import stacked
 SMALL_TABLE = 150  # poses: with more, none has the leverage to hide from the robust weights
 _FALSE_ALARM = 1e-3  # for each deletion, over all the poses that it could have been
 _ORDINARY = 0.5  # poses that chance puts so far out: no outlier is masked that well
-_SAME_LEVEL = 0.8
+_SAME_LEVEL = 0.8  # a fall of the noise level that hardly changes the priors' weight
 _MOST_DELETED, _LARGEST_SHARE = 10, 0.2
 _LEAST_SPARE = 8  # degrees of freedom, without which the noise level is no yardstick
 
