@@ -18,7 +18,7 @@ from simulated_jobs import CONDITIONS, KINDS, Job, make_job, urdf
 import symcal
 from symcal.studies.page import markdown
 
-SEEDS = range(10_000, 11_000)  # none that the tests or the making of the method used
+SEEDS = range(11_000, 12_000)  # none that the tests or the making of the method used
 # What a note says, and the conditions of which one must hold for that to be true.
 CAUSES = {
     r"lags the": {"lag"},

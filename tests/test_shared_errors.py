@@ -11,7 +11,7 @@ from symcal.runtime.calibration.result import details_of
 from symcal.runtime.problem.whitening import Whitener
 
 
-def markers(arm, seed, count, joint_noise, n=60):
+def markers(arm, seed, count, joint_noise, n=50):
     """Readings of a cluster of markers, on joints that miss their readings at random."""
     random = np.random.default_rng(seed)
     truth = dict(zip(arm.parameter_names, placed_truth(arm, random), strict=True))

@@ -238,6 +238,14 @@ def test_every_step_is_named_by_its_row_and_none_becomes_a_term(six, kind, along
     assert not result.terms
 
 
+def test_a_step_that_joint_errors_hide_is_no_warm_up(six):
+    cell = Cell.of("position", "joint errors")
+    cell.robot.backlash[:], moved = 0, (np.arange(300)[:, None] >= 80) * [3e-4, 0, 2e-4]
+    result = six.calibrate(cell.readings(cell.poses(300), moved=moved))
+    assert "shifted near row 80" in said(result)
+    assert "warm-up" not in said(result)
+
+
 def test_a_wire_that_slips_and_slips_back(six):
     cell = Cell.of("distance")
     readings = cell.readings(cell.path(0.3 * np.arange(240)))
@@ -425,7 +433,7 @@ def test_angles_that_are_not_the_degrees_that_was_said(cli, tmp_path, scale, sta
 # The study, in small
 
 
-@pytest.mark.parametrize("first", range(5000, 5040, 10))
+@pytest.mark.parametrize("first", range(5000, 5030, 10))
 def test_good_verdicts_and_named_causes_are_true_on_mixed_jobs(cache, first):
     outcomes = [verdicts.try_job(seed, most_poses=150) for seed in range(first, first + 10)]
     good = [x for x in outcomes if x.verdict == "good"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +54,18 @@ class Changes(NamedTuple):
 
 
 def find_changes(problem: Problem, fit: Fit) -> Changes:
-    found = Changes([], [])
+    """Any drift among the terms is put back first, as it may have stood in for a step."""
+    found, modelled = Changes([], []), {term.driver for term in fit.terms if term.transient}
+    if modelled:
+        _, lasting = fit.keeping(lambda term: not term.transient)
+        fit = replace(fit, values=fit.stepped(np.where(lasting, 0, -fit.values[fit.free])))
     for number, table in enumerate(problem.tables):
         # Along a path, the geometry may have absorbed all that a quick look could see.
         if len(table) >= 4 * SHORTEST and (table.is_serial or _looks_uneven(problem, fit, number)):
             search = ChangeSearch(problem, fit, number)
             if changes := search.changes():
                 found.steps.extend(_steps(search, changes))
-                found.drifts.extend(_drift(search, changes))
+                found.drifts.extend(() if number in modelled else _drift(search, changes))
     return found
 
 

@@ -25,6 +25,7 @@ from symcal.runtime.problem.state import Fit
 _DRAWS, _SHUFFLES, _MOST_COMPARED = 2000, 50, 24
 SCATTERED = 0.05  # a chance of lying so close, above which they are taken to be at random
 _TOGETHER = 0.002  # and below which they are said not to be
+_STANDING = 1e-3  # m or rad
 _MATTER = 1.5  # times by which they must raise the mean residual for that to be said
 _TOO_MANY = 0.15  # a share of outliers past which it is not sure which rows are the sound ones
 
@@ -33,6 +34,7 @@ def chance_of_clustering(problem: Problem, table: Observations, outliers: Mask) 
     """How often as many poses, taken at random, lie as close together as these."""
     numbers = np.arange(len(table)) if table.repeats is None else table.repeats
     # A pose is an outlier if most of its repeats are. One bad repeat among good ones is a blunder.
+    outliers = outliers & ~_within_a_pause(table, outliers)
     chosen = np.flatnonzero(np.bincount(numbers, outliers) > np.bincount(numbers) / 2)
     if len(chosen) < 2:
         return 1.0
@@ -44,6 +46,16 @@ def chance_of_clustering(problem: Problem, table: Observations, outliers: Mask) 
         places, _ = robot.evaluate(robot.position.name, q, robot.nominal)
         spreads.append(_apartness(np.nan_to_num(places[sets, :3])))
     return min(len(spreads) * min(float(np.mean(x <= x[0])) for x in spreads), 1)
+
+
+def _within_a_pause(table: Observations, outliers: Mask) -> Mask:
+    """Rows between two sound ones at one pose. A bad contact there has joint values of its own."""
+    sound = ~outliers[table.in_order]
+    q, within = table.poses.q[table.in_order][sound], np.zeros(len(table), bool)
+    if len(q) > 1:
+        stayed = np.abs(np.diff(q, axis=0)).max(axis=1) < _STANDING
+        within[table.in_order] = np.pad(stayed, 1)[np.cumsum(sound)]
+    return within
 
 
 def _beside_random_sets(chosen: Ints, poses: int) -> Ints:
