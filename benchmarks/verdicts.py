@@ -18,7 +18,7 @@ from simulated_jobs import CONDITIONS, KINDS, Job, make_job, urdf
 import symcal
 from symcal.studies.page import markdown
 
-SEEDS = range(11_000, 12_000)  # none that the tests or the making of the method used
+SEEDS = range(12_000, 13_000)  # none that the tests or the making of the method used
 # What a note says, and the conditions of which one must hold for that to be true.
 CAUSES = {
     r"lags the": {"lag"},
@@ -28,9 +28,11 @@ CAUSES = {
     r"error changes by": {"drift", "bending", "bad corner", "joint errors", "lag"},
     r"sign of j2 looks reversed": {"reversed joint"},
     r"looks coupled": {"coupled joint"},
-    r"large zero|zero is off|far from the model": {"large errors"},
+    r"wander by": {"drift", "step"},
+    r"large zero|zero is off": {"large errors"},
+    r"far from the model|bent out of shape": {"large errors", "reversed joint", "coupled joint"},
     r"lie together": {"bad corner", "bending"},
-    r"sign of j[^2]|zero of \w+ looks|swapped|order|look like|left-handed|inverted": set(),
+    r"sign of j[^2]|zero of \w+ looks|swapped|(alphabetical|reverse) order|look like|left-handed|inverted": set(),
     r"belong to the joints|commanded|rounding|never turned|one axis only|0 to 360": set(),
 }
 _NEAR = 3  # rows by which a step may be misplaced

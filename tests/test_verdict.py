@@ -272,7 +272,7 @@ def test_a_room_that_warms_and_cools_is_no_row_of_steps(six):
     cell.robot.warming[1:3] = 3e-4
     result = six.calibrate(cell.readings(cell.poses(400), heat=np.sin(np.arange(400) / 30)))
     assert "shifted" not in said(result)
-    assert "drift by" in said(result)
+    assert re.search("(drift|wander) by", said(result))
 
 
 def test_poses_that_are_fed_one_by_one_warn_of_the_backlash_that_they_lose(six):

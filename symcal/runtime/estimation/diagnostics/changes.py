@@ -139,8 +139,9 @@ def _drift(search: ChangeSearch, changes: list[Change]) -> Iterator[Finding]:
         )
     else:
         text = (
-            f"the readings drift by about {size} over the table, as in a warm-up; let the "
-            "robot and the instrument warm up, or use --errors auto, which models it"
+            f"the readings wander by about {size} over the table, as when something warms up or "
+            "slips; fasten the instrument and let all warm up, or model a warm-up with --errors "
+            "auto"
         )
     yield Finding("doubtful", table.poses.about(text))
 

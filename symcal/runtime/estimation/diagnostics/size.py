@@ -120,8 +120,8 @@ def large_errors(problem: Problem, fit: Fit) -> Iterator[Finding]:
     if far:
         yield Finding(
             "doubtful",
-            f"the fit moves {listing(far, 4)}, which is far from the model; check that it is of "
-            "this very robot, and measure those dimensions",
+            f"the fit moves {listing(far, 4)}, which is far from the model; measure those "
+            "dimensions, and check that the table's joints count as the model's do",
         )
 
 
