@@ -32,7 +32,8 @@ CAUSES = {
     r"large zero|zero is off": {"large errors"},
     r"far from the model|bent out of shape": {"large errors", "reversed joint", "coupled joint"},
     r"lie together": {"bad corner", "bending"},
-    r"sign of j[^2]|zero of \w+ looks|swapped|(alphabetical|reverse) order|look like|left-handed|inverted": set(),
+    r"sign of j[^2]|zero of \w+ looks|swapped|(alphabetical|reverse) order": set(),
+    r"look like|left-handed|inverted": set(),
     r"belong to the joints|commanded|rounding|never turned|one axis only|0 to 360": set(),
 }
 _NEAR = 3  # rows by which a step may be misplaced
