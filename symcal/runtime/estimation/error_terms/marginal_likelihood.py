@@ -43,6 +43,11 @@ class Evidence:
     def __init__(self, normal: Floats, groups: list[Group], flat: Ints, values: float) -> None:
         """`normal` is [A y]^T [A y]. Columns in `flat` have next to no prior; `values` counts y."""
         self._groups, self._freedom = groups, max(values - len(flat), 1)
+        self._normal, self._flat = normal, flat
+        self._sweep_anew()
+
+    def _sweep_anew(self) -> None:
+        normal, flat, groups = self._normal, self._flat, self._groups
         self._state = normal + np.diag(ROUNDING * np.diag(normal))
         precision = np.zeros(len(normal))
         precision[flat] = 1e-11 * np.maximum(np.diag(normal)[flat], 1)
@@ -69,6 +74,8 @@ class Evidence:
                 if worth:
                     self._set(group, variance)
                     changed = True
+                    if self._state[-1, -1] <= 0:  # rounding has built up over the updates
+                        self._sweep_anew()
             if not changed:
                 return
 

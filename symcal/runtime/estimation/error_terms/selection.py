@@ -25,7 +25,7 @@ from symcal.runtime.estimation.error_terms.candidates import (
 )
 from symcal.runtime.estimation.error_terms.gains import gains_of
 from symcal.runtime.estimation.error_terms.marginal_likelihood import CONVINCING
-from symcal.runtime.estimation.error_terms.reweighing import Chosen, reweigh, with_terms
+from symcal.runtime.estimation.error_terms.reweighing import Chosen, reweigh
 from symcal.runtime.joint_errors.curve import Curve
 from symcal.runtime.joint_errors.term import JointError, Survey
 from symcal.runtime.problem.design_effect import serial_design_effect
@@ -66,11 +66,9 @@ def select_terms(
         return no_terms(problem, geometric)
     if _drifts_in_doubt(problem, fit):
         chosen = [each for each in chosen if not each.term.transient]
-        if not chosen:
-            return no_terms(problem, geometric)
-        steady = with_terms(problem, fit, chosen)
-        residuals = problem.all_residuals(steady.values, steady.terms)
-        fit, chosen = reweigh(problem, survey, geometric, fit, chosen, residuals)
+        steady, kept = fit.keeping(lambda term: not term.transient)
+        columns = np.append(kept, True)
+        fit = replace(fit, **vars(steady), information=fit.information[np.ix_(columns, columns)])
     weights: Counter[str] = Counter()
     for each in chosen:
         weights[each.term.effect] += round(each.gain)
