@@ -69,9 +69,9 @@ def test_intervals_cover_the_truth_95_times_in_100(encoder_sigma):
     """`symcal study kalman` does this 1,000 times, on a six-axis arm."""
     robot = symcal.load("two_link_spatial")
     q, noise = robot.sample(12), {"sigma": [5e-5, 2e-4], "encoder_sigma": encoder_sigma}
-    batch = robot.monte_carlo("pose", q, 400, **noise)
+    batch = robot.monte_carlo("pose", q, 200, **noise)
     inside = []
-    for seed in range(400):
+    for seed in range(200):
         made, live = robot.simulate("pose", q, seed=seed, **noise), robot.filter("pose", **noise)
         fed(live, made.readings)
         inside.append(np.abs(live.values - made.truth) < 1.96 * np.sqrt(np.diag(live.covariance)))

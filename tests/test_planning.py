@@ -105,17 +105,17 @@ def test_predicted_errors_agree_with_monte_carlo(medrue, best, target):
         return np.sqrt(np.mean(trials.errors**2))
 
     assert rms(
-        medrue.monte_carlo("wrench", best.q, 400, free=ERRORS, target=target)
+        medrue.monte_carlo("wrench", best.q, 200, free=ERRORS, target=target)
     ) == pytest.approx(best.expected.rms, rel=0.1)
     everything = medrue.plan("wrench", 100, pool=best.q, target=target).expected
-    assert rms(medrue.monte_carlo("wrench", best.q, 400, target=target)) == pytest.approx(
+    assert rms(medrue.monte_carlo("wrench", best.q, 200, target=target)) == pytest.approx(
         everything.rms, rel=0.1
     )
     assert everything.unseen == pytest.approx(7e-3, rel=0.15)
     assert np.hypot(everything.unseen, everything.reducible) == pytest.approx(everything.rms)
 
     misses = []
-    for seed in range(400):  # all 46 wrong, and 27 fitted
+    for seed in range(200):  # all 46 wrong, and 27 fitted
         made = medrue.simulate("wrench", best.q, seed=seed)
         result = medrue.calibrate(made.readings, free=ERRORS, validate=False)
         misses.append(

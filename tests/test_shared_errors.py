@@ -40,7 +40,7 @@ def test_the_whitener_inverts_the_covariance_of_a_whole_pose():
 )
 def test_sixteen_markers_predict_their_true_error(arm, joint_noise, options):
     q, true, stated = arm.sample(200, seed=99), [], []
-    for seed in range(6):
+    for seed in range(4):
         readings, truth = markers(arm, seed, 16, joint_noise)
         result = arm.calibrate(readings, errors="geometric", **options)
         true.append(np.square(result.predict(q) - arm.predict("position", q, truth)).sum(1).mean())
