@@ -192,7 +192,7 @@ def _planning() -> Iterator[Row]:
         yield f"100 of 40,000 poses of MedRUE by {criterion}", f"{once(plan):.1f} s{memory}"
 
 
-def _filtering(updates: int = 1_000_000) -> Iterator[Row]:
+def _filtering(updates: int = 100_000) -> Iterator[Row]:
     robot = symcal.load(ROOT / "examples/arm.urdf")
     readings = robot.simulate("position", updates).readings
     live = robot.filter("position", sigma=readings.sigma)
