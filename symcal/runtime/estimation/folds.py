@@ -36,7 +36,7 @@ class Folds(NamedTuple):
 def split(problem: Problem) -> Folds:
     groups = problem.pose_groups()
     _, first = np.unique(np.concatenate(groups), return_index=True)
-    q = np.concatenate([table.poses.q for table in problem.tables])[first]
+    q = problem.joint_values()[first]
     cell_of = _cells(q / np.maximum(np.ptp(q, axis=0), _LEAST_RANGE))
     times = [
         x.poses.progress for x in problem.tables if x.is_serial and x.poses.progress is not None

@@ -125,7 +125,7 @@ class Procedure:
         faulty = mistakes or changes.steps or any(unexplained(problem, rigid))
         if self.selects_terms and not faulty:
             problem = with_modes(problem, rigid.values)
-            measured = np.vstack([whole.joint_range, *(x.poses.q for x in problem.tables)])
+            measured = np.vstack([whole.joint_range, problem.joint_values()])
             search = partial(select_terms, measured=measured, payload=self.payload)
         held_out = hold_out(problem, self.estimator, search) if self._judges else None
         fit, gains = self._with_terms(problem, rigid, search, held_out)

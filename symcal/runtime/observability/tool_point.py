@@ -47,6 +47,6 @@ def unseen_tool_point(problem: Problem, free: Ints) -> Ints:
     placed = (has_role(problem.parameters, "instrument") & lengths)[free].any()
     if not (spec and placed and set(spec.parts.get("point", [-1])) <= set(free.tolist())):
         return np.empty(0, np.intp)
-    directions = unturned_directions(robot, np.vstack([table.poses.q for table in problem.tables]))
+    directions = unturned_directions(robot, problem.joint_values())
     nearest = np.argsort(-np.square(directions).sum(axis=0), kind="stable")[: len(directions)]
     return np.array(spec.parts["point"], np.intp)[nearest]

@@ -144,12 +144,6 @@ class Observations:
             for feature in np.flatnonzero(self.seen[self.label_of[rows.start]]).tolist():
                 yield channels[feature], rows, feature
 
-    def only_channels(self, kept: Mask) -> Observations:
-        """Without the readings of the other channels, or the poses that have none left."""
-        wanted = kept[self.label_of] & ~np.isnan(self.values).all(axis=2)
-        values = np.where(wanted[..., None], self.values, np.nan)
-        return replace(self, values=values)[wanted.any(axis=1)]
-
     def first_features(self, count: int) -> Observations:
         return replace(
             self,

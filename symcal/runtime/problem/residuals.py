@@ -101,6 +101,10 @@ class Problem:
         upper = np.max([[column.max() for column in q.T] for q in tables], axis=0)
         return np.array([lower, typical, upper])
 
+    def joint_values(self) -> Floats:
+        """Of every row of every table."""
+        return np.vstack([table.poses.q for table in self.tables])
+
     def with_tables(self, tables: Iterable[Observations]) -> Problem:
         return replace(self, tables=tuple(tables))
 
@@ -136,7 +140,7 @@ class Problem:
 
     def pose_groups(self) -> list[Ints]:
         """For each table, a number for each row, which repeats of a pose share across tables."""
-        groups = pose_numbers(np.concatenate([table.poses.q for table in self.tables]))
+        groups = pose_numbers(self.joint_values())
         return np.split(groups, np.cumsum([len(table) for table in self.tables])[:-1])
 
     def parameters_of(self, table: Observations) -> Ints:

@@ -75,7 +75,7 @@ def _looks_wrapped(problem: Problem, joint: int) -> bool:
     lower, _, upper = problem.joint_range[:, joint]
     if not (0 <= lower < _FULL_TURN and 0 <= 2 * math.pi - upper < _FULL_TURN):
         return False
-    gaps = np.diff(np.sort(np.concatenate([table.poses.q[:, joint] for table in problem.tables])))
+    gaps = np.diff(np.sort(problem.joint_values()[:, joint]))
     return bool(gaps.max() > max(_WRAPPED_GAP, 4 * math.log(len(gaps) + 1) * gaps.mean()))
 
 
@@ -84,8 +84,7 @@ def tool_rotation(problem: Problem) -> Iterator[Finding]:
     robot = problem.robot
     if not has_role(robot.parameters, "tool").any():
         return
-    measured = np.vstack([table.poses.q for table in problem.tables])
-    unturned = len(unturned_directions(robot, measured))
+    unturned = len(unturned_directions(robot, problem.joint_values()))
     if unturned > len(unturned_directions(robot, draw_poses(robot, _NEW_POSES))):
         how = "never turned" if unturned > 1 else "turned about one axis only"
         yield Finding(
@@ -133,7 +132,7 @@ def _new_poses(problem: Problem) -> Floats:
     """Each joint on its own, evenly over those parts of its range in which it was measured."""
     if problem.robot.description.regions:
         return draw_poses(problem.robot, _NEW_POSES)
-    measured = np.vstack([table.poses.q for table in problem.tables])
+    measured = problem.joint_values()
     q = low_discrepancy(_NEW_POSES, np.zeros(measured.shape[1]), np.ones(measured.shape[1]))
     for shares, values in zip(q.T, measured.T, strict=True):
         counts, edges = np.histogram(values, _PARTS)

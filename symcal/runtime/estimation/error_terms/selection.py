@@ -95,7 +95,8 @@ def _search(problem: Problem, survey: Survey, geometric: Fit) -> tuple[Fit, list
         # Until the largest errors are gone, they raise the whole spectrum, and so any wide band.
         waiting = {x for _, x in curves if not number and x.size > 2 and x.frequencies[0] > _COARSE}
         room = most - sum(term.size for term in taken)
-        fresh, promised = _within(room, [x for x in curves if x[1] not in refused | waiting])
+        barred = refused | waiting
+        fresh, promised = _within(room, [x for x in curves if x[1] not in barred])
         if number > 1 and promised < max(2 * CONVINCING, _WORTH_A_ROUND * count):
             break
         candidates = [*proposed, *fresh, *promising_drifts(problem, fit, residuals)]
